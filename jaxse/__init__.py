@@ -1,0 +1,1 @@
+"""Monte Carlo studies of power-system forecasting-aided state estimation, in JAX."""

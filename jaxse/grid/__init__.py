@@ -1,0 +1,1 @@
+"""Network arrays, the measurement function and the power flow."""

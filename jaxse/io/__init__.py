@@ -1,0 +1,1 @@
+"""Files in and out: networks, tables, scenarios and stored results."""
