@@ -1,0 +1,56 @@
+"""Warnings for readings that seem to be in the wrong unit."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from jaxse.grid.channels import Channels, Kind
+from jaxse.grid.network import Network
+from jaxse.io.tables.recording import channel_nodes, is_injection
+from jaxse.io.tables.table import warn
+
+_HIGHEST_VOLTAGE = 2.0
+_TIMES_TOTAL_LOAD = 5
+_TIMES_OWN_LOAD = 100
+
+
+def warn_of_units(source: str, network: Network, channels: Channels, size: np.ndarray) -> None:
+    """`size` is each channel's typical magnitude per unit, NaN where it has no reading."""
+    kind, node = channels.kind, channel_nodes(network, channels.kind, channels.location)
+    is_read = size > channels.sigma
+
+    base_kv = network.base_kv[node]
+    # Below 2 kV a reading in kV is small, but equals the base voltage.
+    near_base = (np.abs(size - base_kv) < 0.15 * base_kv) & (np.abs(base_kv - 1) > 0.3)
+    in_kv = (kind == Kind.VM) & ((size > _HIGHEST_VOLTAGE) | near_base)
+    if in_kv.any():
+        warn(
+            source,
+            f"voltages such as {size[in_kv][0]:g} look like kV or V. "
+            "Give them in per unit: divide by the bus's rated voltage.",
+        )
+
+    own_load = np.abs(network.generation - network.load)[node]
+    too_large = size > _capacity(network)[node]
+    too_large |= is_injection(kind) & (own_load > 0) & (size > _TIMES_OWN_LOAD * own_load)
+    for kinds, quantity, suspected, expected in (
+        ((Kind.P, Kind.P_FLOW), "active powers", "kW or W", "MW"),
+        ((Kind.Q, Kind.Q_FLOW), "reactive powers", "kvar or var", "Mvar"),
+        ((Kind.CURRENT, Kind.CURRENT), "currents", "A", "kA"),
+    ):
+        group = is_read & ((kind == kinds[0]) | (kind == kinds[1]))
+        # One gross error among several meters is for the filter to reject.
+        if too_large[group].sum() > min(max(1, group.sum() / 4), group.sum() / 2):
+            warn(
+                source,
+                f"{too_large[group].sum()} of {group.sum()} {quantity} are far more than "
+                f"{network.name} carries, and look like {suspected}. Give them in {expected}.",
+            )
+
+
+@lru_cache(maxsize=4)
+def _capacity(network: Network) -> np.ndarray:
+    """A power that no honest reading at each node comes near."""
+    total = max(np.abs(network.load).sum(), np.abs(network.generation).sum())
+    short_circuit = abs(network.ybus).max(axis=1).toarray().ravel()
+    return np.minimum(_TIMES_TOTAL_LOAD * total or np.inf, 2 * short_circuit)
