@@ -19,6 +19,7 @@ from jaxse.io.networks.case import from_case
 
 BUNDLED: tuple[str, ...] = ("ieee14", "ieee30", "ieee57", "ieee118", "ieee300")
 
+_CONVERSION_VERSION = 1  # raise it when _convert_ieee30 changes
 _FIELDS = ("baseMVA", "bus", "gen", "branch")
 # pandapower lists 34 lines and then 7 transformers; the published table mixes them.
 _IEEE30_BRANCH_ORDER = np.r_[0:10, 34:40, 10:29, 40, 29:34]
@@ -37,7 +38,7 @@ def _cached_ieee30() -> dict[str, Any]:
     folder = cache_folder("networks")
     if folder is None:
         return _convert_ieee30()
-    path = folder / f"ieee30-jaxse{version('jaxse')}-pandapower{version('pandapower')}.npz"
+    path = folder / f"ieee30-v{_CONVERSION_VERSION}-pandapower{version('pandapower')}.npz"
     # The archive's checksums catch damage, which NumPy reports with many kinds of exception.
     with contextlib.suppress(Exception), path.open("rb") as file, np.load(file) as archive:
         return {name: archive[name] for name in _FIELDS}

@@ -31,7 +31,6 @@ def from_case(fields: Mapping[str, Any], name: str, origin: str) -> Network:
     if len(rows) == 0:
         raise InputError(f"{origin}: no branch is in service. Set a branch's status to 1.")
     ybus, from_admittance, to_admittance = makeYbus(base_mva, bus, branch[rows])
-    end_by_end = np.arange(2 * len(rows)).reshape(2, -1).T.ravel()
 
     gen = gen[gen[:, GEN_STATUS] > 0]
     gen_node = gen[:, GEN_BUS].astype(int)
@@ -57,9 +56,7 @@ def from_case(fields: Mapping[str, Any], name: str, origin: str) -> Network:
             Terminal("branch", int(row) + 1, side) for row in rows for side in ("from", "to")
         ),
         terminal_node=ends[rows].ravel(),
-        terminal_admittance=sparse.csr_array(sparse.vstack([from_admittance, to_admittance]))[
-            end_by_end
-        ],
+        terminal_admittance=end_by_end(from_admittance, to_admittance),
         bus_ids=bus_ids,
         bus_node=np.arange(len(bus)),
         bus_injects=in_service & (has_generator | (load != 0)),
@@ -68,6 +65,12 @@ def from_case(fields: Mapping[str, Any], name: str, origin: str) -> Network:
     network = drop_unsupplied(stored)
     live = network.bus_node >= 0
     return best_guess([network, replace(network, vm=set_points[live], va=unloaded_angles[live])])
+
+
+def end_by_end(from_rows: sparse.csr_matrix, to_rows: sparse.csr_matrix) -> sparse.csr_array:
+    """Interleave, so that branch k has rows 2k and 2k + 1."""
+    stacked = sparse.csr_array(sparse.vstack([from_rows, to_rows]))
+    return stacked[np.arange(stacked.shape[0]).reshape(2, -1).T.ravel()]
 
 
 def _set_points(gen: np.ndarray, bus_ids: np.ndarray, origin: str) -> np.ndarray:
