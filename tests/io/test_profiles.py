@@ -53,6 +53,9 @@ def test_one_series_per_bus(layout):
         pd.DataFrame(
             {"Year": 2024, "Month": 3, "Day": HOURS.day, "Period": HOURS.hour + 1, "MW": COUNT}
         ),
+        pd.DataFrame(COUNT.reshape(2, 24), columns=np.arange(24.0)).assign(
+            Datum=["01.03.2024", "02.03.2024"]
+        ),
         pd.DataFrame({"date": HOURS.date, "hour": HOURS.hour, "MW": COUNT}),
     ],
 )
@@ -68,6 +71,8 @@ def test_columns_that_do_not_divide_a_day_are_not_taken_for_buses():
     days = ["2024-03-01", "2024-03-02"]
     with pytest.raises(InputError, match="do not divide a day"):
         read_profile(frame.assign(date=days))
+    with pytest.raises(InputError, match="no `day` column"):
+        read_profile(frame.assign(Year=2024, Month=3))
     assert read_profile(frame.assign(time=days)).buses.tolist() == list(range(1, 24))
 
 

@@ -132,8 +132,13 @@ def test_a_lone_column_keeps_its_decimal_commas(read):
     assert read("0.5\n1.25\n2\n").values[:, 0].tolist() == [0.5, 1.25, 2]
     assert read("Last\n0,5\n1,25\n").values[:, 0].tolist() == [0.5, 1.25]
     assert read("load\n1.006\n1.012\n").values[:, 0].tolist() == [1.006, 1.012]
-    with pytest.warns(JaxseWarning, match="empty rows 3 are skipped"):
-        assert read("load\n1\n\n2\n\n").values[:, 0].tolist() == [1, 2]
+    with pytest.warns(JaxseWarning, match="empty rows 2, 4 are skipped"):
+        assert read("load\n\n1\n\n2\n\n").values[:, 0].tolist() == [1, 2]
+
+
+def test_a_header_of_bus_ids_after_an_unnamed_index(read):
+    profile = read(",3,14\n0,1,2\n5,3,4\n")
+    assert (profile.times.tolist(), profile.buses.tolist()) == ([0, 5], [3, 14])
 
 
 def test_names_in_a_legacy_code_page(read):

@@ -118,7 +118,7 @@ def _without_empty_rows(table: Table) -> Table:
             return table
     filled = np.ones(len(table.rows), dtype=bool)
     filled[empty] = False
-    inner = empty[(empty > filled.argmax()) & (empty < len(filled) - 1 - filled[::-1].argmax())]
+    inner = empty[empty < len(filled) - 1 - filled[::-1].argmax()]
     if is_lone_column and len(inner) and filled.any():
         warn(
             table.source,

@@ -28,6 +28,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_DECIMAL_COMMA = re.compile(r"[-+\d.\s]+,\d+([eE][-+]?\d+)?\s*")
 _BLOCK_BYTES = 1 << 24
 
 
@@ -100,21 +101,18 @@ def _split(source: str, lines: list[str], separator: str) -> tuple[list[list[str
 
 
 def _separator(source: str, lines: list[str], known: Collection[str]) -> str:
-    def merit(separator: str) -> tuple[int, bool, bool]:
+    def merit(separator: str) -> tuple[int, int, bool]:
         rows = [row for row in _split(source, lines, separator)[0] if filled_width(row)]
-        widths = [len(row) for row in rows] or [0]
-        splits_most = 2 * sum(width > 1 for width in widths) > len(widths)
-        # In a lone column of decimal commas, no row of names is split.
-        splits_names = any(len(row) > 1 and re.search("[^\\W\\deE]", "".join(row)) for row in rows)
+        split = [separator.join(row) for row in rows if len(row) > 1]
+        is_credible = 2 * len(split) > len(rows) and not all(map(_DECIMAL_COMMA.fullmatch, split))
         names = max((known_names(row, known) for row in rows), default=0)
-        return names, splits_most and splits_names, max(widths) == 1
+        return names, len(split) * is_credible, not split
 
     text = "".join(lines)
     present = [separator for separator in _SEPARATORS if separator in text]
     absent = [separator for separator in _SEPARATORS if separator not in text]
-    best = max(present + absent[-1:], key=merit)
-    # A lone column is split by nothing, but "1,5" in it must stay whole.
-    return "," if best in absent and "," in absent else best
+    # One that never occurs stands for a lone column.
+    return max(present + absent[-1:], key=merit)
 
 
 def _read_body(

@@ -64,7 +64,10 @@ def locate_rows(
                 label = types[t], families[f], number, sides[s]
                 place = _terminal_place(network, directory, *label, reads_something=live)
         except _WrongCell as wrong:
-            raise table.error(row, table.find(wrong.args[0]), wrong.args[1]) from None
+            column, problem = table.find(wrong.args[0]), wrong.args[1]
+            if column is None:
+                problem = f"a {families[f]} needs a `{wrong.args[0]}` column. Add it."
+            raise table.error(row, column, problem) from None
         places.append(place)
         if place == _NOWHERE:
             dead.setdefault(

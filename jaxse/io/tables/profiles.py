@@ -28,7 +28,7 @@ LONGEST_FILLED_GAP = 3
 _SET_ENCODING = f"The file is not UTF-8: set {option_name('encoding')} to its code page."
 _BUS_KEYS = ("bus", "busid")
 _KNOWN_KEYS = TIME_KEYS | {*_BUS_KEYS, "value", "load", "factor"}
-_BUS_NAME = re.compile(r"(?:bus)?(\d{1,15})(?:\.0)?")
+_BUS_NAME = re.compile(r"(?:bus)?(\d{1,15})")
 _DATE_OR_CLOCK = re.compile(r"\d+([-/.])\w+\1\d+|\d:\d\d")
 
 
@@ -102,7 +102,8 @@ def _row_times(table: Table) -> RowTimes:
         # An index that pandas wrote has no name; dates give themselves away under any name.
         for column, cells in enumerate(table.columns):
             if _DATE_OR_CLOCK.search(str(cells.iloc[0])):
-                return read_time_column(table, column)
+                found = read_time_column(table, column)
+                return found.as_days() if table.names[column] else found
         if not table.names[0]:
             return read_time_column(table, 0)
     return RowTimes(pd.RangeIndex(len(table.rows), name="time"), np.arange(len(table.rows)), ())

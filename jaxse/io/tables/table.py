@@ -115,8 +115,8 @@ def plain_text(cell: Any) -> str:
 
 
 def column_key(name: Any) -> str:
-    """`Std Dev`, `std-dev` and `StdDev` all name one column."""
-    return re.sub(r"[\s_\-\ufeff]+|\.(?!\d)", "", plain_text(name))
+    """`Std Dev`, `std-dev` and `StdDev` all name one column, as do `3` and `3.0`."""
+    return re.sub(r"[\s_\-\ufeff]+|\.0+$|\.(?!\d)", "", plain_text(name))
 
 
 def option_name(field: str) -> str:

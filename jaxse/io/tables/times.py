@@ -28,6 +28,10 @@ class RowTimes:
     columns: tuple[int, ...]  # that the times came from
     whole_days: bool = False  # the columns name a day, and no time within it
 
+    def as_days(self) -> "RowTimes":
+        at_midnight = self.times.dtype.kind == "M" and (self.times == self.times.normalize()).all()
+        return replace(self, whole_days=bool(at_midnight))
+
 
 def elapsed(times: pd.Index) -> np.ndarray:
     if times.dtype.kind in "mM":
@@ -47,6 +51,8 @@ def read_times(table: Table) -> RowTimes | None:
     days = _read_days(table)
     if days is None:
         counter = table.find(*_COUNTER_KEYS)
+        if not direct and {"year", "month"} <= set(table.keys):
+            raise InputError(f"{table.source} has a year and a month but no `day` column. Add it.")
         return direct or (None if counter is None else read_time_column(table, counter))
     if days.times.dtype.kind != "M":
         if direct:
@@ -54,7 +60,7 @@ def read_times(table: Table) -> RowTimes | None:
         return days
     within = direct or _read_time_within_day(table)
     if within is None:
-        return replace(days, whole_days=bool((days.times == days.times.normalize()).all()))
+        return days.as_days()
     stamps = days.times.normalize()[days.frame] + within.times[within.frame]
     return _sorted(stamps, days.columns + within.columns)
 
