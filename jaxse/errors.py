@@ -1,5 +1,8 @@
 """What jaxse raises and warns with."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class InputError(ValueError):
     """Bad input. The message names the file, the key or row, and the mend."""
@@ -7,3 +10,10 @@ class InputError(ValueError):
 
 class JaxseWarning(UserWarning):
     """A result was produced, but there is a reason to doubt it."""
+
+
+def suggestion(unknown: object, known: Iterable[str]) -> str:
+    """The mend for a name that is not known."""
+    names = sorted(known)
+    close = difflib.get_close_matches(str(unknown), names, n=1)
+    return f"did you mean {close[0]!r}?" if close else "choose from " + ", ".join(names)

@@ -5,6 +5,8 @@ from enum import IntEnum
 
 import numpy as np
 
+CONSTRAINT_SIGMA = 1e-6  # stands in for σ = 0
+
 
 class Kind(IntEnum):
     """A measured quantity. The first four sit at a node, the rest at a branch terminal."""
@@ -51,3 +53,8 @@ class Channels:
     @property
     def is_angle(self) -> np.ndarray:
         return (self.kind == Kind.VA) | (self.kind == Kind.CURRENT_ANGLE)
+
+    @property
+    def is_fast(self) -> np.ndarray:
+        """The channels of the highest rate. A step at which any other reports is a scan."""
+        return self.period == self.period.min()

@@ -5,9 +5,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxse.errors import InputError
-from jaxse.grid.channels import Channels, Device, Kind
+from jaxse.grid.channels import CONSTRAINT_SIGMA, Channels, Device, Kind
 from jaxse.grid.network import Network
-from jaxse.io.tables.recording import CONSTRAINT_SIGMA, channel_labels, is_injection, unit_scale
+from jaxse.io.tables.recording import channel_labels, is_injection, unit_scale
 
 
 def measurement_table(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxse.errors import InputError
-from jaxse.grid.channels import Channels, Device, Kind
+from jaxse.grid.channels import CONSTRAINT_SIGMA, Channels, Device, Kind
 from jaxse.grid.network import Network
 from jaxse.io.tables.decode import TableSource, read_table
 from jaxse.io.tables.fusion import Readings, sum_fused_injections
@@ -17,7 +17,6 @@ from jaxse.io.tables.numbers import read_numbers
 from jaxse.io.tables.ordering import refuse_time_jumps, spread
 from jaxse.io.tables.plausibility import warn_of_units
 from jaxse.io.tables.recording import (
-    CONSTRAINT_SIGMA,
     BusSign,
     Recording,
     channel_labels,

@@ -5,8 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from jaxse.grid.channels import Channels, Kind
+from jaxse.grid.measurement import channel_nodes
 from jaxse.grid.network import Network
-from jaxse.io.tables.recording import channel_nodes, is_injection
+from jaxse.io.tables.recording import is_injection
 from jaxse.io.tables.table import warn
 
 _HIGHEST_VOLTAGE = 2.0
@@ -16,7 +17,7 @@ _TIMES_OWN_LOAD = 100
 
 def warn_of_units(source: str, network: Network, channels: Channels, size: np.ndarray) -> None:
     """`size` is each channel's typical magnitude per unit, NaN where it has no reading."""
-    kind, node = channels.kind, channel_nodes(network, channels.kind, channels.location)
+    kind, node = channels.kind, channel_nodes(network, channels)
     is_read = size > channels.sigma
 
     base_kv = network.base_kv[node]

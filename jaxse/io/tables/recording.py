@@ -15,7 +15,6 @@ BusSign = Literal["consumption", "generation"]
 LABEL_COLUMNS = ("measurement_type", "element_type", "element", "side")
 BUS_KINDS = {"v": Kind.VM, "va": Kind.VA, "p": Kind.P, "q": Kind.Q}
 TERMINAL_KINDS = {"p": Kind.P_FLOW, "q": Kind.Q_FLOW, "i": Kind.CURRENT, "ia": Kind.CURRENT_ANGLE}
-CONSTRAINT_SIGMA = 1e-6  # per unit; stands for σ = 0 on a zero injection
 
 _TYPE_OF_KIND = {kind: word for word, kind in (*BUS_KINDS.items(), *TERMINAL_KINDS.items())}
 
@@ -35,13 +34,6 @@ class Recording:
 
 def is_injection(kind: np.ndarray) -> np.ndarray:
     return (kind == Kind.P) | (kind == Kind.Q)
-
-
-def channel_nodes(network: Network, kind: np.ndarray, location: np.ndarray) -> np.ndarray:
-    node = np.array(location)
-    at_terminal = kind >= Kind.P_FLOW
-    node[at_terminal] = network.terminal_node[location[at_terminal]]
-    return node
 
 
 def unit_scale(
