@@ -1,0 +1,71 @@
+"""Adaptation: noise covariances estimated from the last few steps."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxse.filters.base import Frame
+from jaxse.filters.forecast import VARIANCES, Prediction
+from jaxse.filters.options import Configurable, choice, count, number
+from jaxse.filters.update import Posterior
+
+
+class Window(eqx.Module):
+    """Newest first."""
+
+    corrections: Float[Array, "window n"]
+    weighted_squares: Float[Array, "window m"]  # of residuals, in units of the stated σ
+    weights: Float[Array, "window m"]
+    variance_ratio: Float[Array, " m"]  # R̂ over the stated σ²
+    steps: Array
+
+
+def _pushed(rows: Array, newest: Array) -> Array:
+    return jnp.vstack([newest[None, :], rows[:-1]])
+
+
+class Windowed(Configurable):
+    """Q̂ = mean(d·dᵀ) of the corrections, and R̂ = mean(r²) + diag(H P Hᵀ) of the residuals.
+
+    Residuals count by their robust weight. Otherwise outliers inflate R̂ and blunt the kernel.
+    """
+
+    adapt: str = choice("both", "process", "measurement")
+    window: int = count(10, high=1000)
+    process_floor: Array = number(1e-8, positive=True, search=VARIANCES)
+    measurement_floor: Array = number(0.5, positive=True, search=(0.01, 100.0))
+
+    def init(self, n: int, m: int) -> Window:
+        per_channel = jnp.zeros((self.window, m))
+        corrections = jnp.zeros((self.window, n))
+        return Window(corrections, per_channel, per_channel, jnp.ones(m), jnp.zeros(()))
+
+    def prediction(self, memory: Window, stated: Prediction, dt: Array) -> Prediction:
+        """The stated Q serves until there is a correction to learn from."""
+        if self.adapt == "measurement":
+            return stated
+        columns = memory.corrections.T * jnp.sqrt(dt / jnp.clip(memory.steps, 1, self.window))
+        variances = jnp.where(memory.steps > 0, self.process_floor * dt, stated.variances)
+        return dataclasses.replace(stated, variances=variances, columns=columns)
+
+    def frame(self, memory: Window, stated: Frame) -> Frame:
+        if self.adapt == "process":
+            return stated
+        return dataclasses.replace(stated, sigma=stated.sigma * jnp.sqrt(memory.variance_ratio))
+
+    def learn(self, memory: Window, forecast: Array, posterior: Posterior, frame: Frame) -> Window:
+        corrections = _pushed(memory.corrections, (posterior.mean - forecast) / jnp.sqrt(frame.dt))
+        memory = dataclasses.replace(memory, corrections=corrections, steps=memory.steps + 1)
+        if self.adapt == "process":
+            return memory
+        seen, ratio = posterior.channels, memory.variance_ratio
+        squares = _pushed(memory.weighted_squares, seen.weight * seen.residual**2 * ratio)
+        weights = _pushed(memory.weights, seen.weight)
+        # A channel rejected throughout has told nothing, so its tiny weights must not cancel out.
+        estimate = squares.sum(0) / jnp.maximum(weights.sum(0), 1.0) + seen.state_variance * ratio
+        ratio = jnp.where(frame.present, jnp.maximum(estimate, self.measurement_floor), ratio)
+        return dataclasses.replace(
+            memory, weighted_squares=squares, weights=weights, variance_ratio=ratio
+        )

@@ -1,0 +1,123 @@
+"""Forecasts: where the state will be at the next frame, and how surely."""
+
+import abc
+from typing import TYPE_CHECKING, Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxse.filters.base import Frame
+from jaxse.filters.linalg import cholesky, triangularise
+from jaxse.filters.loop import select
+from jaxse.filters.options import Configurable, number
+from jaxse.grid.channels import Channels
+from jaxse.grid.model import Model
+from jaxse.grid.network import Network
+
+if TYPE_CHECKING:
+    from jaxse.filters.update import Posterior
+
+VARIANCES = (1e-12, 1e-2)
+
+
+class Prediction(eqx.Module):
+    """A forecast, with covariance `carried carriedᵀ + columns columnsᵀ + diag(variances)`."""
+
+    mean: Float[Array, " n"]
+    carried: Float[Array, "n n"]  # the last estimate's factor, after the transition
+    variances: Float[Array, " n"]
+    columns: Float[Array, "n k"] | None = None
+
+    @property
+    def _spread(self) -> Array:
+        return self.carried if self.columns is None else jnp.hstack([self.carried, self.columns])
+
+    def total_variances(self) -> Float[Array, " n"]:
+        return jnp.sum(self._spread**2, axis=1) + self.variances
+
+    def factor(self, square_root: bool) -> Float[Array, "n n"]:
+        spread = self._spread
+        if square_root:
+            return triangularise(jnp.hstack([spread, jnp.diag(jnp.sqrt(self.variances))]))
+        return cholesky(spread @ spread.T + jnp.diag(self.variances))
+
+
+class Forecast(Configurable):
+    """A motion model. It may append states of its own to the network's."""
+
+    initial_variance: Array = number(1e-4, positive=True, search=(1e-10, 1e-1))
+
+    def prepare(self, network: Network, channels: Channels) -> Self:
+        return self
+
+    def init(self, model: Model, x0: Array) -> tuple[Any, Array, Array]:
+        """Memory, mean and covariance factor."""
+        return self.remember(x0), x0, jnp.sqrt(self.initial_variance) * jnp.eye(len(x0))
+
+    def remember(self, x0: Array) -> Any:
+        return ()
+
+    @abc.abstractmethod
+    def predict(
+        self, model: Model, memory: Any, mean: Array, factor: Array, frame: Frame
+    ) -> tuple[Any, Prediction]: ...
+
+    def learn(self, memory: Any, prior_factor: Array, posterior: "Posterior", frame: Frame) -> Any:
+        """Revise the motion model in the light of an update."""
+        return memory
+
+
+class Persistence(Forecast):
+    """Every state stays where it was last estimated, and wanders independently."""
+
+    process_variance: Array = number(1e-6, positive=True, search=VARIANCES)
+    process_variance_va: Array | None = number(None, positive=True, search=VARIANCES)
+
+    def extrapolate(self, memory: Any, mean: Array, dt: Any, scan: Any) -> tuple[Any, Array, Any]:
+        """Memory, forecast, and its slope in the last estimate. Batch axes may trail."""
+        return memory, mean, 1.0
+
+    def predict(
+        self, model: Model, memory: Any, mean: Array, factor: Array, frame: Frame
+    ) -> tuple[Any, Prediction]:
+        memory, forecast, slope = self.extrapolate(memory, mean, frame.dt, frame.scan)
+        for_angles = self.process_variance_va
+        if for_angles is None:
+            for_angles = self.process_variance
+        variances = jnp.where(model.is_magnitude, self.process_variance, for_angles) * frame.dt
+        return memory, Prediction(forecast, slope * factor, variances)
+
+
+class HoltMemory(eqx.Module):
+    level: Array
+    slope: Array  # per step
+    forecast: Array
+    elapsed: Array  # steps from the level to the last frame
+    after_scan: Array
+
+
+class Holt(Persistence):
+    """Holt's linear smoothing. Level and slope change at scans only.
+
+    Smoothing at every fast frame would extrapolate each scan's correction until the next scan.
+    """
+
+    alpha: Array = number(0.8, low=0, high=1, search=(0.0, 1.0))
+    beta: Array = number(0.5, low=0, high=1, search=(0.0, 1.0))
+
+    def remember(self, x0: Array) -> HoltMemory:
+        return HoltMemory(x0, jnp.zeros_like(x0), x0, jnp.ones((), x0.dtype), jnp.asarray(True))
+
+    def extrapolate(
+        self, memory: HoltMemory, mean: Array, dt: Any, scan: Any
+    ) -> tuple[HoltMemory, Array, Array]:
+        level = self.alpha * mean + (1 - self.alpha) * memory.forecast
+        slope = self.beta / memory.elapsed * (level - memory.level) + (1 - self.beta) * memory.slope
+        level, slope, elapsed = select(
+            memory.after_scan, (level, slope, 0.0), (memory.level, memory.slope, memory.elapsed)
+        )
+        scan_to_scan = memory.after_scan & scan
+        forecast = jnp.where(scan_to_scan, level, mean) + slope * dt
+        gain = jnp.where(scan_to_scan, self.alpha * (1 + self.beta * dt / memory.elapsed), 1.0)
+        return HoltMemory(level, slope, forecast, elapsed + dt, jnp.asarray(scan)), forecast, gain

@@ -1,0 +1,67 @@
+"""The named filters."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from jaxse.errors import InputError, suggestion
+from jaxse.filters.base import Filter
+from jaxse.filters.kalman import KalmanFilter
+from jaxse.filters.no_meter import NoMeter
+from jaxse.filters.options import build
+from jaxse.filters.static import StaticEstimator
+
+
+class Preset(NamedTuple):
+    kind: type[Filter]
+    description: str
+    defaults: Mapping[str, Any]
+
+
+PRESETS: dict[str, Preset] = {}
+
+
+def register_filter(
+    name: str, kind: type[Filter], description: str = "", /, **defaults: Any
+) -> None:
+    """Make a filter class, with these defaults for its options, available by name."""
+    PRESETS[name] = Preset(kind, description, defaults)
+
+
+def make_filter(name: str, /, **options: Any) -> Filter:
+    """A named filter, with the options that its table in a scenario would hold."""
+    if name not in PRESETS:
+        raise InputError(f"there is no filter {name!r}: {suggestion(name, PRESETS)}")
+    return build(PRESETS[name].kind, PRESETS[name].defaults, options)
+
+
+def _kalman(name: str, description: str, **defaults: Any) -> None:
+    register_filter(name, KalmanFilter, description, **defaults)
+
+
+_SCKF: dict[str, Any] = {"linearise": "cubature", "square_root": True}
+_MCVUKF: dict[str, Any] = {"linearise": "unscented", "center": "median-abs"}
+
+register_filter("wls", StaticEstimator, "static weighted least squares on each frame")
+_kalman("ekf", "extended Kalman filter")
+_kalman("iekf", "iterated EKF", relinearise=True, tolerance=1e-5)
+_kalman("ukf", "unscented Kalman filter", linearise="unscented")
+_kalman("ckf", "cubature Kalman filter", linearise="cubature")
+_kalman("sckf", "square-root CKF", **_SCKF)
+_kalman(
+    "isckf", "iterated SCKF (Johnson)", **_SCKF, relinearise=True, max_iterations=3, tolerance=0
+)
+_kalman("aekf", "EKF that adapts its noise covariances", adapt="both")
+_kalman("mcc-ekf", "maximum-correntropy EKF", reweight="correntropy")
+_kalman("amcc-ekf", "adaptive MCC-EKF (Zhang)", reweight="correntropy", adapt="both")
+_kalman("mcukf", "maximum-correntropy UKF", linearise="unscented", reweight="correntropy")
+_kalman("en-ukf", "UKF with exponential weights", linearise="unscented", reweight="exponential")
+_kalman("mcvukf", "MCUKF with a variable centre (Sun)", **_MCVUKF, reweight="correntropy")
+_kalman(
+    "en-mcvukf",
+    "MCVUKF with exponential weights (Sun)",
+    **_MCVUKF,
+    reweight=("correntropy", "exponential"),
+)
+register_filter(
+    "no-meter", NoMeter, "the previous true state; the baseline of oracle-aided filters"
+)

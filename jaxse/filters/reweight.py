@@ -1,0 +1,145 @@
+"""Reweighting: how far to believe each reading, given how badly it fits."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxse.filters.options import Configurable, OptionError, flag, number, word
+
+# The Joseph form squares the prior's weights, and needs them to stay above rounding.
+_LEAST_PRIOR_WEIGHT = 1e-4
+
+
+class Fit(eqx.Module):
+    """The whitened residuals of the latest pass; in the first pass, of the forecast."""
+
+    prior: Float[Array, " n"]
+    readings: Float[Array, " m"]
+    present: Bool[Array, " m"]
+    state_variance: Float[Array, " m"]  # diag(H P Hᵀ)/σ², for rules that ask for it
+    is_first: Array
+
+
+class Weights(eqx.Module):
+    """Factors on each residual's weight, and an offset to take off the readings."""
+
+    readings: Float[Array, " m"]
+    prior: Any = 1.0
+    offset: Any = 0.0
+
+
+class Reweighting(Configurable):
+    """A rule for weights. Where a filter has several, their weights multiply."""
+
+    passes: ClassVar[int] = 10  # the default for `max_iterations`
+    joseph: ClassVar[bool] = False  # whether the covariance uses the unweighted P⁻ and R
+    needs_variance: ClassVar[bool] = False
+
+    def init(self) -> Any:
+        """What the rule carries from pass to pass and step to step."""
+        return ()
+
+    @abc.abstractmethod
+    def __call__(self, memory: Any, fit: Fit) -> tuple[Any, Weights]: ...
+
+
+class Huber(Reweighting):
+    """Full weight within the threshold, and a constant pull beyond it."""
+
+    threshold: Array = number(1.5, positive=True, search=(0.3, 10.0))
+
+    def __call__(self, memory: Any, fit: Fit) -> tuple[Any, Weights]:
+        return memory, Weights(self.threshold / jnp.maximum(jnp.abs(fit.readings), self.threshold))
+
+
+class Exponential(Reweighting):
+    """exp(−|e|), with e in units of σ."""
+
+    passes: ClassVar[int] = 1
+
+    def __call__(self, memory: Any, fit: Fit) -> tuple[Any, Weights]:
+        return memory, Weights(jnp.exp(-jnp.abs(fit.readings)))
+
+
+class StudentT(Reweighting):
+    """Variational weights for Student-t noise with `nu` degrees of freedom."""
+
+    passes: ClassVar[int] = 4
+    needs_variance: ClassVar[bool] = True
+    nu: Array = number(4.0, positive=True, search=(0.5, 200.0))
+
+    def __call__(self, memory: Any, fit: Fit) -> tuple[Any, Weights]:
+        squares = jnp.where(
+            fit.is_first,
+            fit.readings**2 / (1 + fit.state_variance),
+            fit.readings**2 + fit.state_variance,
+        )
+        return memory, Weights((self.nu + 1) / (self.nu + squares))
+
+
+def _median(values: Array, present: Array) -> Array:
+    ordered = jnp.sort(jnp.where(present, values, jnp.finfo(values.dtype).max))
+    last = jnp.maximum(present.sum() - 1, 0)
+    return jnp.where(present.any(), ordered[last // 2] / 2 + ordered[(last + 1) // 2] / 2, 0.0)
+
+
+class Correntropy(Reweighting):
+    """A Gaussian kernel, exp(−(e − center)² / (2·bandwidth²)), on readings and prior alike."""
+
+    joseph: ClassVar[bool] = True
+    bandwidth: Array = number(3.0, positive=True, search=(0.5, 50.0), words=("adaptive",))
+    center: Array = number(0.0, search=(-5.0, 5.0), words=("median-abs", "median"))
+    subtract_center: bool = flag(False)
+    weigh_prior: bool = flag(True)
+    bandwidth_min: Array = number(2.0, positive=True, search=(0.5, 5.0))
+    bandwidth_max: Array = number(10.0, positive=True)
+    bandwidth_rate: Array = number(1.0, positive=True, search=(0.01, 100.0))
+
+    def __check_init__(self) -> None:
+        bounds = (self.bandwidth_min, self.bandwidth_max)
+        if not any(isinstance(b, jax.Array) for b in bounds) and (bounds[0] > bounds[1]).any():
+            raise OptionError("bandwidth_min is above bandwidth_max: swap them")
+
+    def init(self) -> Any:
+        if word(self.bandwidth) is None:
+            return ()
+        return jnp.sqrt(self.bandwidth_min * self.bandwidth_max)
+
+    def __call__(self, memory: Any, fit: Fit) -> tuple[Any, Weights]:
+        errors, counted = fit.readings, fit.present
+        # A centre that is subtracted is a bias of the meters, and says nothing about the prior.
+        prior_is_centred = self.weigh_prior and not self.subtract_center
+        if prior_is_centred:
+            errors = jnp.concatenate([fit.prior, errors])
+            counted = jnp.concatenate([jnp.ones(len(fit.prior), bool), counted])
+
+        center, bandwidth = self.center, self.bandwidth
+        if word(center):
+            center = _median(jnp.abs(errors) if word(center) == "median-abs" else errors, counted)
+        if word(bandwidth):
+            memory = bandwidth = self._adapted(memory, errors, counted, center)
+
+        prior: Any = 1.0
+        if self.weigh_prior:
+            prior = _kernel(fit.prior - center if prior_is_centred else fit.prior, bandwidth)
+            prior = jnp.maximum(prior, _LEAST_PRIOR_WEIGHT)
+        offset = center if self.subtract_center else 0.0
+        return memory, Weights(_kernel(fit.readings - center, bandwidth), prior, offset)
+
+    def _adapted(self, bandwidth: Array, errors: Array, counted: Array, center: Array) -> Array:
+        """One projected gradient step on Sun's equation (49), which has no interior minimum."""
+
+        def loss(width: Array) -> Array:
+            fit = jnp.sum(counted * _kernel(errors - center, width)) / jnp.maximum(counted.sum(), 1)
+            return (_kernel(center, width) - fit) / (jnp.sqrt(2 * jnp.pi) * width)
+
+        stepped = bandwidth - self.bandwidth_rate * jax.grad(loss)(bandwidth)
+        return jnp.clip(stepped, self.bandwidth_min, self.bandwidth_max)
+
+
+def _kernel(error: Array, bandwidth: Array) -> Array:
+    return jnp.exp(-0.5 * (error / bandwidth) ** 2)

@@ -1,0 +1,103 @@
+"""Three ways to solve a weighted regression: minimise Σ c·u² + Σ w·(target − B·u)².
+
+G = diag(c) + BᵀWB is its normal matrix. The first `n` unknowns are the state's.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxse.filters.linalg import (
+    cholesky,
+    divide_by_transposed,
+    solve_lower,
+    transposed,
+    triangularise,
+)
+from jaxse.filters.linearise import Regression
+
+
+class Factored(eqx.Module):
+    """`root` is the Cholesky factor of G with the unknowns in reverse order.
+
+    That order makes the posterior's factor lower triangular at no cost.
+    """
+
+    u: Float[Array, " k"]
+    root: Float[Array, "k k"]
+
+    def inverse_times(self, right: Array) -> Array:
+        return solve_lower(self.root, solve_lower(self.root, right[::-1]), transposed=True)[::-1]
+
+    def posterior_factor(self, prior_factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        n = len(prior_factor)
+        return divide_by_transposed(prior_factor[:, ::-1], self.root[-n:, -n:])[:, ::-1]
+
+    def log_determinant(self) -> Array:
+        return 2 * jnp.sum(jnp.log(jnp.diagonal(self.root)))
+
+
+class Indefinite(eqx.Module):
+    """G itself, for when a negative sigma-point weight leaves it without a factor."""
+
+    u: Float[Array, " k"]
+    normal: Float[Array, "k k"]
+
+    def inverse_times(self, right: Array) -> Array:
+        return jnp.linalg.solve(self.normal, right)
+
+    def posterior_factor(self, prior_factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        n = len(prior_factor)
+        return prior_factor @ cholesky(self.inverse_times(jnp.eye(len(self.u), n))[:n])
+
+    def log_determinant(self) -> Array:
+        return jnp.linalg.slogdet(self.normal)[1]
+
+
+Solution = Factored | Indefinite
+
+
+def _signed(regression: Regression, prior_weights: Array) -> Array:
+    return prior_weights.at[-1].multiply(-1) if regression.last_is_negative else prior_weights
+
+
+def _root(weights: Array) -> Array:
+    """A square root whose gradient is finite at a weight of zero."""
+    return jnp.where(weights > 0, jnp.sqrt(jnp.where(weights > 0, weights, 1.0)), 0.0)
+
+
+def solve(
+    regression: Regression, target: Array, prior_weights: Array, weights: Array, use_qr: bool
+) -> Solution:
+    """QR costs several times more, and survives where forming G would round the prior away."""
+    slope, k = regression.slope, len(prior_weights)
+    if use_qr and not regression.last_is_negative:
+        rows = _root(weights)[:, None] * jnp.hstack([slope.dense()[:, ::-1], target[:, None]])
+        prior_rows = jnp.diag(jnp.append(jnp.sqrt(prior_weights)[::-1], 1.0))
+        lower = triangularise(jnp.vstack([rows, prior_rows]).T)
+        root = lower[:k, :k]
+        return Factored(solve_lower(root, lower[k, :k], transposed=True)[::-1], root)
+    normal = slope.gram(weights) + jnp.diag(_signed(regression, prior_weights))
+    right = slope.transposed_times(weights * target)
+    if regression.last_is_negative:
+        return Indefinite(jnp.linalg.solve(normal, right), normal)
+    root = cholesky(normal[::-1, ::-1])
+    return Factored(Factored(right, root).inverse_times(right), root)
+
+
+def joseph_factor(
+    regression: Regression,
+    solution: Solution,
+    prior_factor: Array,
+    prior_weights: Array,
+    weights: Array,
+    use_qr: bool,
+) -> Float[Array, "n n"]:
+    """The covariance factor of a weighted solution, if the unweighted P⁻ and R were the truth."""
+    n, k = len(prior_factor), len(prior_weights)
+    spread = solution.inverse_times(jnp.vstack([prior_factor.T, jnp.zeros((k - n, n))]))
+    if use_qr and not regression.last_is_negative:
+        from_readings = weights[:, None] * (regression.slope.dense() @ spread)
+        return triangularise(jnp.vstack([prior_weights[:, None] * spread, from_readings]).T)
+    middle = regression.slope.gram(weights**2) + jnp.diag(_signed(regression, prior_weights**2))
+    return cholesky((transposed(spread) @ middle) @ spread)
