@@ -1,0 +1,145 @@
+"""A job is one program with its inputs. A task is a range of its trials, run on one device."""
+
+import hashlib
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxse.engine import cpu
+from jaxse.engine.block import Plan, run_block
+from jaxse.engine.experiment import Experiment
+from jaxse.engine.tally import Tally, merge
+from jaxse.filters.base import Filter
+
+_PROGRAMS_KEPT = 32
+_compiling = threading.Lock()
+
+
+@contextmanager
+def computing_in(precision: str) -> Iterator[None]:
+    """Set the precision for this thread only. GPUs must not round matrix products further."""
+    with jax.enable_x64(precision == "float64"), jax.default_matmul_precision("highest"):
+        yield
+
+
+class _Signature(NamedTuple):
+    """All that shapes a program, and no numeric value."""
+
+    structure: Any
+    constants: tuple
+    shapes: tuple
+    plan: Plan
+    precision: str
+
+    def program(self, arrays: list) -> Tally:
+        leaves = [c if a is None else a for a, c in zip(arrays, self.constants, strict=True)]
+        return run_block(*jax.tree.unflatten(self.structure, leaves), self.plan)  # type: ignore[call-arg]
+
+    def lower(self, device: Any) -> Any:
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        arrays = [s and jax.ShapeDtypeStruct(*s, sharding=sharding) for s in self.shapes]
+        return jax.jit(self.program).lower(arrays)
+
+
+@lru_cache(maxsize=_PROGRAMS_KEPT)
+def _for_any_core(signature: _Signature) -> tuple[Any, bytes]:
+    lowered = signature.lower(cpu.core_device(0))
+    return lowered, cpu.portable_program(lowered)
+
+
+@lru_cache(maxsize=_PROGRAMS_KEPT * cpu.core_count())
+def _compiled(signature: _Signature, device: Any) -> Any:
+    if device.platform != "cpu":
+        return signature.lower(device).compile()
+    if device.id == 0:  # as it is in every core's runtime
+        return cpu.load_program(*_for_any_core(signature), device)
+    return signature.lower(device).compile(cpu.compiler_options())
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    filter: Filter
+    experiment: Experiment
+    plan: Plan
+    block_size: int
+    precision: str = "float64"
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def candidates(self) -> int:
+        return max((len(values) for values in self.parameters.values()), default=1)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for jobs that give the same results."""
+        inputs = (self.filter, self.parameters, self.experiment)
+        return digest(inputs, f"{self.plan} {self.precision}")
+
+    def inputs(self, trials: np.ndarray, real: np.ndarray) -> tuple:
+        return self.filter, self.parameters, self.experiment, trials, real
+
+    def _blocks(self, trials: range) -> Iterator[np.ndarray]:
+        """Trials that share a gain must share a path too."""
+        groups = self.experiment.paths if self.plan.shared else 1
+        for offset in range(min(groups, len(trials))):
+            members = np.array(trials[offset::groups], np.uint32)
+            yield from np.split(members, range(self.block_size, len(members), self.block_size))
+
+    def load(self, device: Any) -> "LoadedJob":
+        """Copy the inputs to a device and compile for it, unless that was done before."""
+        padding = np.zeros(self.block_size, np.uint32)
+        leaves, structure = jax.tree.flatten(self.inputs(padding, padding > 0))
+        leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
+        constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        with computing_in(self.precision), _compiling:
+            arrays = jax.device_put([a if eqx.is_array(a) else None for a in leaves], device)
+            shapes = tuple(None if a is None else (a.shape, a.dtype) for a in arrays)
+            began = time.perf_counter()
+            signature = _Signature(structure, constants, shapes, self.plan, self.precision)
+            program = _compiled(signature, device)
+        return LoadedJob(self, program, arrays[:-2], time.perf_counter() - began)
+
+
+@dataclass(frozen=True)
+class LoadedJob:
+    job: Job
+    program: Any
+    arrays: list
+    compile_seconds: float
+
+    def run(self, trials: range) -> Tally:
+        blocks = list(self.job._blocks(trials))
+        tally = merge(self._run_block(block) for block in blocks)
+        order = np.argsort(np.concatenate(blocks))
+        per_trial = {name: values[..., order] for name, values in tally.per_trial.items()}
+        return tally._replace(per_trial=per_trial)
+
+    def _run_block(self, trials: np.ndarray) -> Tally:
+        slots = np.arange(self.job.block_size)
+        padded = trials[np.minimum(slots, len(trials) - 1)]
+        with computing_in(self.job.precision):
+            outputs = self.program([*self.arrays, padded, slots < len(trials)])
+        tally = jax.tree.map(np.asarray, outputs)
+        return tally._replace(
+            per_trial={k: v[..., : len(trials)] for k, v in tally.per_trial.items()}
+        )
+
+
+def digest(tree: Any, salt: str = "") -> str:
+    """A hash of a pytree's structure, classes and values."""
+    leaves, structure = jax.tree.flatten(tree)
+    hashed = hashlib.sha256(f"{salt} {structure}".encode())
+    for leaf in leaves:
+        if eqx.is_array(leaf):
+            hashed.update(f"{leaf.shape}{leaf.dtype}".encode() + np.asarray(leaf).tobytes())
+        else:
+            hashed.update(getattr(leaf, "__qualname__", repr(leaf)).encode())
+    return hashed.hexdigest()[:20]

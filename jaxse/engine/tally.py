@@ -1,0 +1,33 @@
+"""Results of some trials, in a form that merges with the results of others."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Tally(NamedTuple):
+    """Named arrays, grouped by how they merge. The first axis of each is the candidate."""
+
+    per_trial: dict[str, Any]  # joined along the last axis
+    sums: dict[str, Any]
+    maxima: dict[str, Any]
+    first: dict[str, Any]  # kept from the earliest trial alone
+
+
+def merge(tallies: Iterable[Tally]) -> Tally:
+    """Fold tallies in order, so that the same tasks always round the same way."""
+    parts: dict[str, list[np.ndarray]] = {}
+    merged = Tally({}, {}, {}, {})
+    for tally in tallies:
+        for name, values in tally.per_trial.items():
+            parts.setdefault(name, []).append(values)
+        for name, values in tally.sums.items():
+            merged.sums[name] = merged.sums.get(name, 0.0) + np.asarray(values, float)
+        for name, values in tally.maxima.items():
+            merged.maxima[name] = np.maximum(merged.maxima.get(name, values), values)
+        for name, values in tally.first.items():
+            merged.first.setdefault(name, values)
+    for name in list(parts):
+        merged.per_trial[name] = np.concatenate(parts.pop(name), axis=-1)
+    return merged
