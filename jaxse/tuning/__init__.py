@@ -1,0 +1,1 @@
+"""Fitting a filter's parameters: by search, by gradient, or both."""
