@@ -1,1 +1,86 @@
 """Monte Carlo studies of power-system forecasting-aided state estimation, in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxse.errors import InputError, JaxseWarning
+
+if TYPE_CHECKING:
+    from jaxse.commands.catalogue import catalogue as list
+    from jaxse.commands.estimate import estimate
+    from jaxse.commands.problem import problem
+    from jaxse.commands.run import run
+    from jaxse.commands.simulate import simulate
+    from jaxse.commands.streaming import Estimator
+    from jaxse.commands.sweep import sweep
+    from jaxse.commands.tune import tune
+    from jaxse.filters import Filter, Frame, Info, make_filter, register_filter
+    from jaxse.grid.model import Model
+    from jaxse.io.networks import load_network
+    from jaxse.io.tables import TableFormat
+    from jaxse.results import Estimate, Study, Sweep, Tuning
+    from jaxse.results import read_result as load
+
+# Imported on first use, so that `import jaxse` and `jaxse --help` do not wait for JAX.
+_HOMES = {
+    "Estimate": "results",
+    "Estimator": "commands.streaming",
+    "Filter": "filters",
+    "Frame": "filters",
+    "Info": "filters",
+    "Model": "grid.model",
+    "Study": "results",
+    "Sweep": "results",
+    "TableFormat": "io.tables",
+    "Tuning": "results",
+    "estimate": "commands.estimate",
+    "list": "commands.catalogue:catalogue",
+    "load": "results:read_result",
+    "load_network": "io.networks",
+    "make_filter": "filters",
+    "problem": "commands.problem",
+    "register_filter": "filters",
+    "run": "commands.run",
+    "simulate": "commands.simulate",
+    "sweep": "commands.sweep",
+    "tune": "commands.tune",
+}
+
+__all__ = [
+    "Estimate",
+    "Estimator",
+    "Filter",
+    "Frame",
+    "Info",
+    "InputError",
+    "JaxseWarning",
+    "Model",
+    "Study",
+    "Sweep",
+    "TableFormat",
+    "Tuning",
+    "estimate",
+    "list",
+    "load",
+    "load_network",
+    "make_filter",
+    "problem",
+    "register_filter",
+    "run",
+    "simulate",
+    "sweep",
+    "tune",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("jaxse")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxse' has no attribute {name!r}")
+    module, _, attribute = _HOMES[name].partition(":")
+    return getattr(importlib.import_module(f"jaxse.{module}"), attribute or name)
+
+
+def __dir__() -> Any:
+    return __all__

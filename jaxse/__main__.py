@@ -1,0 +1,3 @@
+from jaxse.cli.app import main
+
+main()

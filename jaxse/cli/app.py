@@ -1,0 +1,253 @@
+"""The commands."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option, Typer
+
+import jaxse
+from jaxse.cli import options as o
+from jaxse.cli.printing import print_result, print_table, tell
+from jaxse.errors import InputError
+
+app = Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxse {jaxse.__version__}")
+        raise Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, Option("--version", callback=_print_version, is_eager=True)] = False,
+) -> None:
+    """Monte Carlo studies of power-system state estimation."""
+
+
+@app.command("list")
+def list_(as_json: o.Json = False) -> None:
+    """Show the bundled scenarios, networks and filters."""
+    catalogue = jaxse.list()
+    if as_json:
+        print(json.dumps(catalogue, indent=2))
+        return
+    for heading, entries in catalogue.items():
+        print_table([heading, ""], entries.items())
+
+
+@app.command()
+def run(
+    scenario: o.Scenario,
+    trials: o.Trials = None,
+    seed: o.Seed = None,
+    filters: o.Filters = None,
+    covariance: o.Covariance = "exact",
+    until_ci: Annotated[
+        str | None, Option(metavar="1%", help="Add trials until the interval is this narrow.")
+    ] = None,
+    max_trials: Annotated[int, Option(help="Where --until-ci gives up.")] = 100_000,
+    keep: Annotated[
+        list[int] | None,
+        Option(metavar="TRIAL", help="Store this trial's trajectory; by default 0."),
+    ] = None,
+    overrides: o.Set = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+    resume: o.Resume = False,
+    device: o.Device = "auto",
+    precision: o.Precision = "float64",
+    block_size: o.BlockSize = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Compare filters on many noisy trials of a scenario."""
+    study = jaxse.run(
+        scenario,
+        trials=trials,
+        seed=seed,
+        filters=filters,
+        covariance=covariance,
+        until_ci=until_ci,
+        max_trials=max_trials,
+        keep=keep or (0,),
+        overrides=o.settings(overrides),
+        **o.execution(locals()),
+    )
+    print_result(study, as_json)
+
+
+@app.command()
+def tune(
+    scenario: o.Scenario,
+    filter: Annotated[str, Option(help="A label in the scenario, or a filter name.")],
+    params: Annotated[
+        str | None, Option(metavar="A,B=LOW:HIGH", help="What to tune; by default alpha,beta.")
+    ] = None,
+    runs: Annotated[
+        int | None, Option(help="The budget; 20000, or 200 on recorded readings.")
+    ] = None,
+    method: Annotated[str, Option(metavar="auto|search|gradient")] = "auto",
+    objective: Annotated[
+        str | None, Option(help="A metric, or nll; by default the scenario's.")
+    ] = None,
+    trials: Annotated[int, Option(help="Fresh trials that score the result.")] = 100,
+    seed: o.Seed = None,
+    measurements: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Tune on these readings of the scenario's network."),
+    ] = None,
+    overrides: o.Set = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+    resume: o.Resume = False,
+    device: o.Device = "auto",
+    precision: o.Precision = "float64",
+    block_size: o.BlockSize = None,
+    scheduler: o.Scheduler = None,
+    bus_sign: o.BusSign = "consumption",
+    date_order: o.DateOrder = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Find a filter's best parameters."""
+    tuning = jaxse.tune(
+        scenario,
+        filter,
+        params=params,
+        runs=runs,
+        method=method,
+        objective=objective,
+        trials=trials,
+        seed=seed,
+        measurements=measurements,
+        bus_sign=bus_sign,
+        table_format=o.table_format(locals()),
+        overrides=o.settings(overrides),
+        **o.execution(locals()),
+    )
+    print_result(tuning, as_json)
+
+
+@app.command()
+def sweep(
+    scenario: o.Scenario,
+    vary: Annotated[list[str], Option(metavar="KEY=V1,V2", help="A dotted key and its values.")],
+    trials: o.Trials = None,
+    seed: o.Seed = None,
+    filters: o.Filters = None,
+    covariance: o.Covariance = "exact",
+    overrides: o.Set = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+    resume: o.Resume = False,
+    device: o.Device = "auto",
+    precision: o.Precision = "float64",
+    block_size: o.BlockSize = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Run a scenario at every combination of some of its keys."""
+    result = jaxse.sweep(
+        scenario,
+        o.variations(vary),
+        trials=trials,
+        seed=seed,
+        filters=filters,
+        covariance=covariance,
+        overrides=o.settings(overrides),
+        **o.execution(locals()),
+    )
+    print_result(result, as_json)
+
+
+@app.command()
+def simulate(
+    scenario: o.Scenario,
+    out: Annotated[Path, Option(metavar="DIR", help="For measurements.csv and truth.csv.")],
+    trial: Annotated[int, Option(help="Which trial of the study.")] = 0,
+    seed: o.Seed = None,
+    overrides: o.Set = None,
+    as_json: o.Json = False,
+) -> None:
+    """Write one trial's readings and true states."""
+    tables = jaxse.simulate(
+        scenario, trial=trial, seed=seed, overrides=o.settings(overrides), out=out
+    )
+    paths = {name: str(out / f"{name}.csv") for name in tables._fields}
+    print(json.dumps(paths, indent=2) if as_json else "\n".join(paths.values()))
+
+
+@app.command()
+def estimate(
+    network: Annotated[str, Argument(help="A bundled name, matpower:NAME, or a file.")],
+    measurements: Annotated[Path, Argument(help="A CSV, Parquet or xlsx table of readings.")],
+    out: Annotated[
+        Path, Option(metavar="FILE", help="The CSV of states; other tables go beside it.")
+    ],
+    filter: Annotated[
+        str | None, Option(help="By default load-space; wls for one snapshot.")
+    ] = None,
+    options: Annotated[
+        list[str] | None, Option("--set", metavar="OPTION=VALUE", help="An option of the filter.")
+    ] = None,
+    scenario: Annotated[
+        str | None, Option(metavar="FILE", help="Take the filter from here, such as a tuned.toml.")
+    ] = None,
+    horizon: Annotated[int, Option(help="Also forecast up to this many frames ahead.")] = 0,
+    smooth: Annotated[bool, Option("--smooth", help="Also write smoothed states.")] = False,
+    allow_unobservable: Annotated[
+        bool, Option("--allow-unobservable", help="Go on although some buses cannot be seen.")
+    ] = False,
+    report: Annotated[
+        Path | None, Option(metavar="DIR", help="Write the full result and report.html here.")
+    ] = None,
+    as_json: o.Json = False,
+    bus_sign: o.BusSign = "consumption",
+    date_order: o.DateOrder = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Track bus voltages through your own readings."""
+    result = jaxse.estimate(
+        network,
+        measurements,
+        filter=filter,
+        options=o.settings(options),
+        scenario=scenario,
+        horizon=horizon,
+        smooth=smooth,
+        bus_sign=bus_sign,
+        table_format=o.table_format(locals()),
+        allow_unobservable=allow_unobservable,
+        out=out,
+        report=report,
+    )
+    print_result(result, as_json)
+
+
+def _show_warning(message: object, *where: Any, **more: Any) -> None:
+    tell("warning", message)
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning
+    for stream in (sys.stdout, sys.stderr):  # a legacy console has no ± or σ
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="jaxse")
+    except InputError as error:
+        tell("error", error)
+        sys.exit(2)
+    except OSError as error:
+        tell("error", f"{error}. Work saved under --out is kept: mend this, then add --resume")
+        sys.exit(1)

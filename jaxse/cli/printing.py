@@ -1,0 +1,42 @@
+"""Results on standard output; everything else on standard error."""
+
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+
+def _console() -> Console:
+    # In a pipe or a file, a table keeps its rows whole.
+    width = None if sys.stdout.isatty() else 200
+    return Console(markup=False, highlight=False, emoji=False, width=width)
+
+
+def print_table(columns: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for column in columns:
+        table.add_column(str(column), overflow="fold")
+    for row in rows:
+        table.add_row(*map(str, row))
+    console = _console()
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def print_result(result: Any, as_json: bool) -> None:
+    if as_json:
+        print(result.to_json())
+        return
+    _console().print(result.headline, style="bold", soft_wrap=True)
+    if len(table := result.table()):
+        print_table(table.columns, table.to_numpy())
+    for note in result.notes:
+        _console().print(note, style="dim", soft_wrap=True)
+
+
+def tell(kind: str, message: object) -> None:
+    print(f"{kind}: {message}", file=sys.stderr)

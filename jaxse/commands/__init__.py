@@ -1,0 +1,1 @@
+"""The functions behind the commands. They join files, the engine and results."""

@@ -1,0 +1,138 @@
+"""The result of `run`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxse.engine.metrics import METRICS
+from jaxse.engine.statistics import interval_summary
+from jaxse.results.base import ORACLE_MARK, Result, figure, with_interval
+
+_UNRELIABLE = 0.01  # a filter that fails more often than this cannot be the best
+
+
+def with_unit(metric: str) -> str:
+    return f"{metric} [{METRICS[metric].unit}]" if METRICS[metric].unit else metric
+
+
+def rank(filters: dict[str, Any], objective: str, trials: int) -> list[str]:
+    """Best first. Oracle-aided filters are no contestants, and come last."""
+
+    def merit(label: str) -> tuple:
+        entry, mean = filters[label], filters[label]["metrics"][objective]["mean"]
+        if mean is None or np.isnan(mean):
+            mean = np.inf
+        return entry["oracle_aided"], entry["failed_trials"] > _UNRELIABLE * trials, mean
+
+    return sorted(filters, key=merit)
+
+
+class Study(Result):
+    """Filters compared on the same trials."""
+
+    kind = "run"
+
+    @property
+    def ranking(self) -> list[str]:
+        return rank(self.summary["filters"], self.summary["objective"], self.summary["trials"])
+
+    def shown(self, label: str) -> str:
+        """A label as tables and figures give it."""
+        return label + ORACLE_MARK * self.summary["filters"][label]["oracle_aided"]
+
+    def metric(self, label: str, name: str | None = None) -> dict[str, Any]:
+        """Mean, interval, median and quantiles; by default of the scenario's objective."""
+        return self.summary["filters"][label]["metrics"][name or self.summary["objective"]]
+
+    def difference(self, label: str, other: str, metric: str | None = None) -> dict[str, Any]:
+        """The paired mean of `label` minus `other`, over trials that both finished."""
+        values = self.dataset[metric or self.summary["objective"]]
+        paired = (values.sel(filter=label) - values.sel(filter=other)).to_numpy()
+        return interval_summary(paired, self.summary["paths"])
+
+    @property
+    def headline(self) -> str:
+        filters, objective = self.summary["filters"], self.summary["objective"]
+        best, *others = self.ranking
+        mean = self.metric(best)["mean"]
+        if mean is None:
+            return f"No filter has a value of {objective}: see the failed trials."
+        scored = f"{with_unit(objective)} = {with_interval(self.metric(best))}"
+        if failed := filters[best]["failed_trials"]:
+            scored += f", leaving out {failed} failed trials"
+        rivals = [label for label in others if not filters[label]["oracle_aided"]]
+        if not rivals or self.metric(rivals[0])["mean"] is None:
+            return f"{self.shown(best)} has {scored}."
+        rival = rivals[0]
+        gap, rival_mean = self.difference(rival, best), self.metric(rival)["mean"]
+        low, high = (100 * end / rival_mean for end in gap["ci95"]) if rival_mean else (0.0, 0.0)
+        if high < 0 and filters[rival]["failed_trials"] > failed:
+            fails = filters[rival]["failed_trials"]
+            return (
+                f"{best} is best, with {scored}. {rival} scores lower, but failed {fails} trials."
+            )
+        if not low > 0:
+            return f"{best} leads with {scored}, but these trials cannot tell it from {rival}."
+        return (
+            f"{best} is best, with {scored}: {figure(100 * gap['mean'] / rival_mean)} % below "
+            f"{rival} (95 % interval {figure(low)} to {figure(high)} %, paired)."
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        summary = self.summary
+        paths = f" over {summary['paths']} load paths" * (summary["paths"] > 1)
+        notes = [
+            f"{summary['trials']} trials of {summary['steps']} steps on {summary['network']}"
+            f"{paths}. ± is a 95 % interval; failed trials are left out of the figures."
+        ]
+        for label, entry in summary["filters"].items():
+            if audit := entry.get("audit"):
+                percent = figure(100 * (audit["deviation"] or 0), 2)
+                notes.append(
+                    f"{label}: {audit['of']} is within {percent} % "
+                    f"of exact float64 on {audit['trials']} audited trials."
+                )
+        if any(entry["oracle_aided"] for entry in summary["filters"].values()):
+            notes.append("Oracle-aided filters were given past true states, which no operator has.")
+        return notes
+
+    def table(self) -> pd.DataFrame:
+        objective = self.summary["objective"]
+        names = list(dict.fromkeys([objective, "j", "mae_vm", "mae_va"]))
+        rows = []
+        for label in self.ranking:
+            entry = self.summary["filters"][label]
+            row = {"filter": self.shown(label)}
+            row |= {with_unit(name): with_interval(self.metric(label, name)) for name in names}
+            row[f"median {objective}"] = figure(self.metric(label)["median"])
+            rows.append(
+                row | {"failed": str(entry["failed_trials"]), "s": f"{entry['seconds']:.2f}"}
+            )
+        if bound := self.summary.get("bound"):
+            limits = {with_unit(name): figure(bound.get(name)) for name in names}
+            rows.append({"filter": "Cramér-Rao bound", **limits})
+        return pd.DataFrame(rows).fillna("")
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row per filter and metric."""
+        return pd.DataFrame(metric_rows(self.summary["filters"]))
+
+
+def metric_rows(filters: dict[str, Any]) -> list[dict[str, Any]]:
+    return [
+        {
+            "filter": label,
+            "metric": name,
+            "unit": METRICS[name].unit,
+            "mean": value["mean"],
+            "ci95_low": value["ci95"][0],
+            "ci95_high": value["ci95"][1],
+            "median": value["median"],
+            "failed_trials": entry["failed_trials"],
+            "oracle_aided": entry["oracle_aided"],
+        }
+        for label, entry in filters.items()
+        for name, value in entry["metrics"].items()
+    ]
