@@ -37,6 +37,10 @@ def figure(value: float | None, digits: int = 3) -> str:
     return "–" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def with_interval(entry: dict[str, Any]) -> str:
     """A mean and the half-width of its 95 % interval."""
     if entry["ci95"][1] is None:

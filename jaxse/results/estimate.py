@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxse.results.base import Result, figure
+from jaxse.results.base import Result, counted, figure
 
 SUSPECT_RESIDUAL = 4.0  # a sound reading passes this once in 16,000
 _SHOWN_SUSPECTS = 10
@@ -26,6 +26,10 @@ def states_table(
         "va_std_degree": np.degrees(va_std),
     }
     return rows.assign(**{name: np.ravel(values) for name, values in columns.items()})
+
+
+def meter_names(readings: pd.DataFrame) -> list[str]:
+    return [" ".join(map(str, row)).strip() for row in readings[_METER].to_numpy()]
 
 
 class Estimate(Result):
@@ -79,7 +83,7 @@ class Estimate(Result):
         lowest, highest = figure(float(vm.min()), 4), figure(float(vm.max()), 4)
         return (
             f"{summary['filter']} estimated {vm.sizes['bus']} buses of {summary['network']} over "
-            f"{summary['frames']} frames: {lowest} to {highest} pu. "
+            f"{counted(summary['frames'], 'frame')}: {lowest} to {highest} pu. "
             f"{len(self.suspects)} of {summary['readings']} readings are suspect."
         )
 
@@ -97,9 +101,10 @@ class Estimate(Result):
     def table(self) -> pd.DataFrame:
         """The most suspect readings."""
         shown = self.suspects.head(_SHOWN_SUSPECTS)
-        meters = [" ".join(map(str, row)).strip() for row in shown[_METER].to_numpy()]
+        meters = meter_names(shown)
         figures = {name: shown[name].map(lambda v: figure(v, 4)) for name in shown.columns[-4:]}
-        return pd.DataFrame({"time": shown["time"].astype(str), "meter": meters, **figures})
+        table = pd.DataFrame({"time": shown["time"].astype(str), "meter": meters, **figures})
+        return table.rename(columns={"normalised_residual": "residual [σ]"})
 
     def to_pandas(self) -> pd.DataFrame:
         """The states."""

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxse.engine.metrics import METRICS
 from jaxse.engine.statistics import interval_summary
-from jaxse.results.base import ORACLE_MARK, Result, figure, with_interval
+from jaxse.results.base import ORACLE_MARK, Result, counted, figure, with_interval
 
 _UNRELIABLE = 0.01  # a filter that fails more often than this cannot be the best
 
@@ -84,8 +84,9 @@ class Study(Result):
         summary = self.summary
         paths = f" over {summary['paths']} load paths" * (summary["paths"] > 1)
         notes = [
-            f"{summary['trials']} trials of {summary['steps']} steps on {summary['network']}"
-            f"{paths}. ± is a 95 % interval; failed trials are left out of the figures."
+            f"{counted(summary['trials'], 'trial')} of {counted(summary['steps'], 'step')} on "
+            f"{summary['network']}{paths}. ± is a 95 % interval; failed trials are left out of "
+            "the figures."
         ]
         for label, entry in summary["filters"].items():
             if audit := entry.get("audit"):
@@ -108,7 +109,7 @@ class Study(Result):
             row |= {with_unit(name): with_interval(self.metric(label, name)) for name in names}
             row[f"median {objective}"] = figure(self.metric(label)["median"])
             rows.append(
-                row | {"failed": str(entry["failed_trials"]), "s": f"{entry['seconds']:.2f}"}
+                row | {"failed": str(entry["failed_trials"]), "seconds": f"{entry['seconds']:.2f}"}
             )
         if bound := self.summary.get("bound"):
             limits = {with_unit(name): figure(bound.get(name)) for name in names}

@@ -35,8 +35,9 @@ class Sweep(Result):
             f"for {label + ORACLE_MARK * entry['oracle_aided']} at {where}."
         )
         if len(point["filters"]) > 1:
-            leader, wins = Counter(winners).most_common(1)[0]
-            text += f" {leader} is best at {wins} of {len(points)} points."
+            (leader, wins), *others = Counter(winners).most_common(3)
+            rest = "".join(f", {other} at {count}" for other, count in others)
+            text += f" {leader} is best at {wins} of {len(points)} points{rest}."
         return text
 
     @property
