@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from jaxse.commands.catalogue import catalogue as list
     from jaxse.commands.estimate import estimate
     from jaxse.commands.problem import problem
+    from jaxse.commands.report import figures, report
     from jaxse.commands.run import run
     from jaxse.commands.simulate import simulate
     from jaxse.commands.streaming import Estimator
@@ -34,12 +35,14 @@ _HOMES = {
     "TableFormat": "io.tables",
     "Tuning": "results",
     "estimate": "commands.estimate",
+    "figures": "commands.report",
     "list": "commands.catalogue:catalogue",
     "load": "results:read_result",
     "load_network": "io.networks",
     "make_filter": "filters",
     "problem": "commands.problem",
     "register_filter": "filters",
+    "report": "commands.report",
     "run": "commands.run",
     "simulate": "commands.simulate",
     "sweep": "commands.sweep",
@@ -60,12 +63,14 @@ __all__ = [
     "TableFormat",
     "Tuning",
     "estimate",
+    "figures",
     "list",
     "load",
     "load_network",
     "make_filter",
     "problem",
     "register_filter",
+    "report",
     "run",
     "simulate",
     "sweep",

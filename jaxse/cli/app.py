@@ -235,6 +235,21 @@ def estimate(
     print_result(result, as_json)
 
 
+@app.command()
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A folder that holds a results.nc.")],
+    bus: Annotated[
+        str | None, Option(metavar="ID", help="The bus whose voltage is followed over time.")
+    ] = None,
+    export: Annotated[
+        str | None,
+        Option(metavar="A,B", help="Also write figures (pdf, png, svg) and tables (csv, md, tex)."),
+    ] = None,
+) -> None:
+    """Rebuild report.html from stored results."""
+    print(*jaxse.report(folder, bus=bus, formats=export or ()), sep="\n")
+
+
 def _show_warning(message: object, *where: Any, **more: Any) -> None:
     tell("warning", message)
 

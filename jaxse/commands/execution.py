@@ -3,6 +3,7 @@
 import hashlib
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from jaxse.engine.job import digest
 from jaxse.engine.runner import Runner
 from jaxse.engine.workers import ClusterWorkers, LocalWorkers, Workers, find_devices
-from jaxse.errors import InputError, suggestion
+from jaxse.errors import InputError, JaxseWarning, suggestion
 from jaxse.grid.model import stiffness
 from jaxse.io.scenario.setup import Setup
 from jaxse.io.store import StudyFolder, claim_folder
@@ -94,6 +95,16 @@ class Workspace:
 
 def save_with_report(result: Result, folder: str | os.PathLike[str]) -> None:
     result.save(folder)
+    page = Path(folder) / "report.html"
+    try:
+        page.unlink(missing_ok=True)  # an earlier run's page must not pass for this one's
+        # Only a study with a folder should wait for matplotlib.
+        from jaxse.reporting.page import write_page
+
+        write_page(result, page.parent)
+    except Exception as error:
+        message = f"the results are saved, but {page} is not ({error!r}): try `jaxse report`"
+        warnings.warn(message, JaxseWarning, stacklevel=1)
 
 
 def check_precision(setup: Setup, execution: Execution) -> None:

@@ -1,1 +1,5 @@
 """Figures, tables and the HTML page of a result."""
+
+from jaxse.reporting.markup import format_table
+
+__all__ = ["format_table"]

@@ -1,0 +1,69 @@
+"""`report`: the page, figures and tables of a stored result."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from jaxse.errors import InputError, suggestion
+from jaxse.files import replacing, write_text
+from jaxse.reporting.charts import charts_of, rendered
+from jaxse.reporting.markup import TABLE_FORMATS, format_table
+from jaxse.reporting.page import write_page
+from jaxse.reporting.tables import detail_tables, main_tables
+from jaxse.results import Result, read_result
+
+_FORMATS = ("pdf", "png", "svg", *TABLE_FORMATS)
+
+
+def figures(
+    result: Result | str | os.PathLike[str], *, bus: int | str | None = None
+) -> dict[str, Figure]:
+    """The figures of a result, or of the folder that holds one, by name.
+
+    `bus` is the bus whose voltage is followed over time.
+    """
+    loaded = result if isinstance(result, Result) else read_result(result)
+    return {chart.name: chart.figure for chart in charts_of(loaded, bus)}
+
+
+def _chosen(formats: str | Iterable[str]) -> list[str]:
+    names = formats.split(",") if isinstance(formats, str) else formats
+    chosen = list(dict.fromkeys(str(name).strip().lower() for name in names))
+    for name in chosen:
+        if name not in _FORMATS:
+            raise InputError(f"cannot export {name!r}: {suggestion(name, _FORMATS)}")
+    return chosen
+
+
+def report(
+    folder: str | os.PathLike[str],
+    *,
+    bus: int | str | None = None,
+    formats: str | Iterable[str] = (),
+) -> list[Path]:
+    """Rebuild `report.html` from `results.nc`, and return the files written, the page first.
+
+    `formats` adds files under `figures/` (pdf, png, svg) and `tables/` (csv, md, tex).
+    """
+    chosen, result = _chosen(formats), read_result(folder)
+    home = Path(folder).parent if Path(folder).is_file() else Path(folder)
+    charts = charts_of(result, bus)
+    try:
+        written = [write_page(result, home, charts)]
+        for format in chosen:
+            if format in TABLE_FORMATS:
+                for table in (*main_tables(result), *detail_tables(result)):
+                    written.append(home / "tables" / f"{table.name}.{format}")
+                    write_text(written[-1], format_table(table.cells, format))
+                continue
+            for chart in charts:
+                written.append(home / "figures" / f"{chart.name}.{format}")
+                with replacing(written[-1]) as partial:
+                    partial.write_bytes(rendered(chart.figure, format))
+    except OSError as error:
+        raise InputError(
+            f"cannot write in {home} ({error}): mend that, or copy results.nc to another folder"
+        ) from None
+    return written
