@@ -78,15 +78,18 @@ class Persistence(Forecast):
         """Memory, forecast, and its slope in the last estimate. Batch axes may trail."""
         return memory, mean, 1.0
 
+    def process_variances(self, model: Model, dt: Any) -> Float[Array, " n"]:
+        """The diagonal of Q over `dt` steps."""
+        for_angles = self.process_variance_va
+        if for_angles is None:
+            for_angles = self.process_variance
+        return jnp.where(model.is_magnitude, self.process_variance, for_angles) * dt
+
     def predict(
         self, model: Model, memory: Any, mean: Array, factor: Array, frame: Frame
     ) -> tuple[Any, Prediction]:
         memory, forecast, slope = self.extrapolate(memory, mean, frame.dt, frame.scan)
-        for_angles = self.process_variance_va
-        if for_angles is None:
-            for_angles = self.process_variance
-        variances = jnp.where(model.is_magnitude, self.process_variance, for_angles) * frame.dt
-        return memory, Prediction(forecast, slope * factor, variances)
+        return memory, Prediction(forecast, slope * factor, self.process_variances(model, frame.dt))
 
 
 class HoltMemory(eqx.Module):
