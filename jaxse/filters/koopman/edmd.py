@@ -1,0 +1,87 @@
+"""Extended dynamic mode decomposition, in the subspace that the snapshots span."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxse.errors import InputError
+from jaxse.filters.koopman.dictionaries import Dictionary
+
+CUTOFF = 1e-8
+_ROUNDING = 20  # machine epsilons; a relative singular value below this is rounding error
+
+
+class Observer(eqx.Module):
+    """The Koopman observer form: z' = A z, x = Cˣ z and h(x) = Cʰ z.
+
+    Coordinates past `rank` are zero throughout, so that shapes do not depend on the data.
+    """
+
+    transition: Float[Array, "r r"]  # A
+    to_state: Float[Array, "n r"]  # Cˣ
+    to_readings: Float[Array, "m r"]  # Cʰ
+    from_state: Float[Array, "r n"]  # the pseudo-inverse of Cˣ
+    from_functions: Float[Array, "r functions"]
+    rank: Any
+    dictionary: Dictionary
+    snapshots: Float[Array, "n pairs"]
+
+    def lift(self, states: Float[Array, "n k"]) -> Float[Array, "r k"]:
+        """The coordinates z of each state, through the dictionary."""
+        return self.from_functions @ self.dictionary(jnp.asarray(states), self.snapshots)
+
+    def embed(self, state: Float[Array, " n"]) -> Float[Array, " r"]:
+        """The z whose Cˣ z is nearest to `state`. The lift settles what that leaves open."""
+        lifted = self.lift(state[:, None])[:, 0]
+        return lifted + self.from_state @ (state - self.to_state @ lifted)
+
+
+def _truncated_svd(matrix: Array, cutoff: Any) -> tuple[Array, Array, Array]:
+    """U, 1/s and Vᵀ, with zero for each 1/s that is cut off."""
+    # LAPACK may never return from an infinity, and does from NaN.
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, jnp.nan)
+    left, singular, right = jnp.linalg.svd(matrix, full_matrices=False)
+    floor = singular[0] * jnp.maximum(cutoff, _ROUNDING * jnp.finfo(matrix.dtype).eps)
+    dropped = singular <= floor
+    return left, jnp.where(dropped, 0.0, 1 / jnp.where(dropped, 1.0, singular)), right
+
+
+@eqx.filter_jit
+def fit_observer(
+    before: Float[Array, "n pairs"],
+    after: Float[Array, "n pairs"],
+    dictionary: Dictionary,
+    readings: Float[Array, "m pairs"] | None = None,
+    cutoff: Any = CUTOFF,
+) -> Observer:
+    """Fit to snapshots, a column each: `after` is one step on from `before`.
+
+    `readings` are h(before). Singular values below `cutoff` times the largest are dropped.
+    """
+    before, after = jnp.asarray(before, float), jnp.asarray(after, float)
+    if before.ndim != 2 or before.shape != after.shape:
+        raise InputError(
+            f"before has shape {before.shape} and after {after.shape}: give both as states × pairs"
+        )
+    readings = before[:0] if readings is None else jnp.asarray(readings)
+    if readings.shape[1:] != before.shape[1:]:
+        raise InputError(f"readings has shape {readings.shape}: give a column for each pair")
+    of_before, of_after = jnp.split(dictionary(jnp.hstack([before, after]), before), 2, axis=1)
+    left, inverse, right = _truncated_svd(of_before, dictionary.cutoff(cutoff))
+    from_functions = inverse[:, None] * left.T
+    # The snapshots' own coordinates are orthonormal, so each regression on them is one product.
+    regress = jnp.where(inverse[None, :] == 0, 0.0, right.T)
+    to_state = before @ regress
+    state_left, state_inverse, state_right = _truncated_svd(to_state, cutoff)
+    return Observer(
+        transition=from_functions @ of_after @ regress,
+        to_state=to_state,
+        to_readings=readings @ regress,
+        from_state=state_right.T @ (state_inverse[:, None] * state_left.T),
+        from_functions=from_functions,
+        rank=jnp.count_nonzero(inverse),
+        dictionary=dictionary,
+        snapshots=before,
+    )

@@ -1,0 +1,161 @@
+"""The Koopman Kalman filter: fit an observer to recent states, and filter in its coordinates."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxse.errors import InputError
+from jaxse.filters.base import Filter, Frame, Info
+from jaxse.filters.forecast import Persistence
+from jaxse.filters.kalman import KalmanFilter, KalmanState
+from jaxse.filters.koopman.dictionaries import DICTIONARIES, Dictionary
+from jaxse.filters.koopman.edmd import CUTOFF, Observer, fit_observer
+from jaxse.filters.linalg import triangularise
+from jaxse.filters.linearise import DenseSlope, Regression
+from jaxse.filters.loop import only_if
+from jaxse.filters.options import choice, count, number, part
+from jaxse.filters.solvers import Factored, solve
+from jaxse.grid.model import Model
+
+
+class Belief(eqx.Module):
+    """What is known of z, and the observer that says what z means."""
+
+    observer: Observer
+    mean: Float[Array, " r"]
+    factor: Float[Array, "r r"]  # covariance = factor @ factor.T
+    cloud: Any = None  # the particle filter's
+
+
+class KoopmanState(eqx.Module):
+    frames_seen: Array  # counted until the first fit, and no further
+    history: Float[Array, "n pairs+1"]  # oldest first
+    warm_up: KalmanState
+    belief: Belief
+    last: Info
+
+
+def _joint_factor(*columns: Float[Array, "r k"]) -> Float[Array, "r r"]:
+    """The factor of a sum of covariances. A trace of each coordinate keeps gradients finite."""
+    trace = jnp.finfo(columns[0].dtype).eps * jnp.eye(len(columns[0]))
+    return triangularise(jnp.hstack([*columns, trace]))
+
+
+def correct(
+    model: Model, frame: Frame, observer: Observer, mean: Array, factor: Array
+) -> tuple[Regression, Factored]:
+    """The Kalman update of z = mean + factor·u, where u is standard normal beforehand."""
+    per_sigma = jnp.where(frame.present, 1 / frame.sigma, 0.0)
+    slope = DenseSlope(per_sigma[:, None] * (observer.to_readings @ factor))
+    regression = Regression(frame.whitened(model, observer.to_readings @ mean), slope)
+    # A fitted A can stretch the prior by any amount, and with so few unknowns QR is cheap.
+    ones = jnp.ones(len(mean)), jnp.ones(len(per_sigma))
+    solution = solve(regression, regression.innovation, *ones, use_qr=True)
+    assert isinstance(solution, Factored)
+    return regression, solution
+
+
+class KoopmanKalman(Filter):
+    """An EKF gives the estimates until the history is full, after `snapshots` + 1 frames."""
+
+    motion: Persistence = part({"persistence": Persistence}, "persistence")  # Q and P₀, on x
+    dictionary: Dictionary = part(DICTIONARIES, "thin-plate")
+    snapshots: int = count(7, high=10_000)
+    history: str = choice("estimates", "truth")
+    fit: str = choice("sliding", "once")
+    cutoff: Array = number(CUTOFF, low=0, high=0.1)
+
+    @property
+    def oracle_aided(self) -> bool:
+        return self.history == "truth"
+
+    @property
+    def _ekf(self) -> KalmanFilter:
+        return KalmanFilter(forecast=self.motion)
+
+    def init(self, model: Model, x0: Array, key: Array | None = None) -> KoopmanState:
+        x0 = jnp.asarray(x0)
+        history = jnp.tile(x0[:, None], (1, self.snapshots + 1))
+        unfitted = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: self._fit(model, history)))
+        mean, unknown = unfitted.transition[0], jnp.full((), jnp.nan, x0.dtype)
+        return KoopmanState(
+            jnp.zeros((), jnp.int32),
+            history,
+            self._ekf.init(model, x0),
+            Belief(unfitted, mean, unfitted.transition, self._cloud(mean, key)),
+            _report(x0, x0, unknown, unknown),
+        )
+
+    def step(self, model: Model, state: KoopmanState, frame: Frame) -> tuple[KoopmanState, Info]:
+        newest = frame.previous_truth if self.oracle_aided else state.last.estimate
+        if newest is None:
+            raise InputError('history = "truth" needs frame.previous_truth: use "estimates"')
+        history = jnp.hstack([state.history[:, 1:], newest[:, None]])
+        first_fit = self.snapshots + 1
+        is_warm, is_first = state.frames_seen >= first_fit, state.frames_seen == first_fit
+
+        def with_ekf(old: tuple[KalmanState, Info]) -> tuple[KalmanState, Info]:
+            new, info = self._ekf.step(model, old[0], frame)
+            return new, _report(info.estimate, info.forecast, info.nis, info.nll)
+
+        def refit(old: Belief) -> Belief:
+            return self._rebased(old, self._fit(model, history), state.last.estimate, is_first)
+
+        def with_observer(old: tuple[Belief, Info]) -> tuple[Belief, Info]:
+            belief = refit(old[0]) if self.fit == "sliding" else only_if(is_first, refit, old[0])
+            return self._advance(model, belief, frame)
+
+        warm_up, info = only_if(~is_warm, with_ekf, (state.warm_up, state.last))
+        belief, info = only_if(is_warm, with_observer, (state.belief, info))
+        seen = jnp.minimum(state.frames_seen, first_fit) + 1
+        new = KoopmanState(seen, history, warm_up, belief, info)
+        return new, dataclasses.replace(info, iterations=1, recovered=False)
+
+    def _fit(self, model: Model, history: Array) -> Observer:
+        # A truncated SVD has no derivative where singular values repeat, as dropped ones do.
+        history, cutoff = jax.lax.stop_gradient((history, self.cutoff))
+        before, after = history[:, :-1], history[:, 1:]
+        readings = model(before)
+        unwrapped = readings[:, -1:] + model.residual(readings, readings[:, -1:])
+        return fit_observer(before, after, self.dictionary, unwrapped, cutoff)
+
+    def _cloud(self, mean: Array, key: Array | None) -> Any:
+        return None
+
+    def _rebased(self, old: Belief, observer: Observer, estimate: Array, is_first: Array) -> Belief:
+        """The belief in a new observer's coordinates. The first has covariance P₀."""
+        initial = jnp.sqrt(self.motion.initial_variance) * _joint_factor(observer.from_state)
+        carried = observer.from_state @ (old.observer.to_state @ old.factor)
+        factor = jnp.where(is_first, initial, carried)
+        return Belief(observer, observer.embed(estimate), factor, old.cloud)
+
+    def _predicted_factor(self, model: Model, belief: Belief, frame: Frame) -> Float[Array, "r r"]:
+        """The factor of A P Aᵀ + Q."""
+        observer, spread = belief.observer, jnp.sqrt(self.motion.process_variances(model, frame.dt))
+        return _joint_factor(
+            observer.transition @ belief.factor, observer.from_state * spread[None]
+        )
+
+    def _advance(self, model: Model, belief: Belief, frame: Frame) -> tuple[Belief, Info]:
+        observer = belief.observer
+        forecast = observer.transition @ belief.mean
+        factor = self._predicted_factor(model, belief, frame)
+        regression, solution = correct(model, frame, observer, forecast, factor)
+        mean = forecast + factor @ solution.u
+
+        readings = jnp.maximum(frame.present.sum(), 1)
+        chi_square = jnp.sum(solution.u**2) + jnp.sum(regression.residual(solution.u) ** 2)
+        log_sigma = jnp.sum(jnp.where(frame.present, jnp.log(frame.sigma), 0.0))
+        nll = ((chi_square + solution.log_determinant()) / 2 + log_sigma) / readings
+        new = dataclasses.replace(belief, mean=mean, factor=solution.posterior_factor(factor))
+        to_state = observer.to_state
+        return new, _report(to_state @ mean, to_state @ forecast, chi_square / readings, nll)
+
+
+def _report(estimate: Array, forecast: Array | None, nis: Array, nll: Array) -> Info:
+    """An `Info` that holds arrays only, so that a scan can carry it."""
+    return Info(estimate, forecast, nis=nis, nll=nll, iterations=None, recovered=None)

@@ -1,0 +1,54 @@
+"""Eigenvalues, modes and the real block form of a fitted observer. These run on the host."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxse.filters.koopman.edmd import Observer
+
+
+class Spectrum(NamedTuple):
+    """Largest modulus first; a conjugate follows the eigenvalue with positive imaginary part."""
+
+    eigenvalues: np.ndarray
+    modes: np.ndarray  # states × eigenvalues
+    output_modes: np.ndarray  # readings × eigenvalues
+    eigenfunctions: np.ndarray  # eigenvalues × coordinates; multiply by `observer.lift(states)`
+
+
+def _eigenpairs(observer: Observer) -> tuple[np.ndarray, np.ndarray]:
+    """In the order of `Spectrum`, without the coordinates that were cut off."""
+    size, rank = len(observer.transition), int(observer.rank)
+    values, vectors = np.linalg.eig(np.asarray(observer.transition)[:rank, :rank])
+    # LAPACK lists conjugates together, and a stable sort keeps them so.
+    order = np.argsort(-np.abs(values), kind="stable")
+    return values[order].astype(complex), np.eye(size, rank) @ vectors[:, order].astype(complex)
+
+
+def spectrum(observer: Observer) -> Spectrum:
+    """The Koopman tuple: k steps on from x, the state is `modes @ (eigenvalues**k * φ(x))`."""
+    values, vectors = _eigenpairs(observer)
+    to_state, to_readings = np.asarray(observer.to_state), np.asarray(observer.to_readings)
+    return Spectrum(values, to_state @ vectors, to_readings @ vectors, np.linalg.pinv(vectors))
+
+
+def block_form(observer: Observer) -> Observer:
+    """The same observer in Koopman canonical coordinates, where A is real and block diagonal."""
+    values, vectors = _eigenpairs(observer)
+    basis = jnp.asarray(np.where(values.imag < 0, -vectors.imag, vectors.real))
+    inverse = jnp.linalg.pinv(basis, rtol=0.0)
+    blocks = [
+        [[value.real, value.imag], [-value.imag, value.real]] if value.imag else [[value.real]]
+        for value in values[values.imag >= 0]
+    ]
+    return dataclasses.replace(
+        observer,
+        transition=jnp.asarray(block_diag(*blocks)),
+        to_state=observer.to_state @ basis,
+        to_readings=observer.to_readings @ basis,
+        from_state=inverse @ observer.from_state,
+        from_functions=inverse @ observer.from_functions,
+    )

@@ -1,0 +1,71 @@
+"""The Koopman Kalman particle filter: a Kalman update of each particle is its proposal."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxse.filters.base import Frame, Info
+from jaxse.filters.koopman.edmd import Observer
+from jaxse.filters.koopman.kalman import Belief, KoopmanKalman, correct
+from jaxse.filters.options import choice, part
+from jaxse.filters.particle import Cloud, Sampler
+from jaxse.grid.model import Model
+
+
+class KoopmanParticle(KoopmanKalman):
+    """Wang gives each particle's step the covariance A P Aᵀ + Q, which counts P twice: the
+    particles' spread stands for it too. Q alone diverges, as a few particles cannot cover what a
+    fitted A does to P. So "shrunk" moves a share of P from the spread into the step.
+    """
+
+    sampler: Sampler = part({"sampler": Sampler}, "sampler")
+    transition_covariance: str = choice("shrunk", "predicted")
+
+    def _cloud(self, mean: Array, key: Array | None) -> Cloud:
+        return self.sampler.cloud(mean, key)
+
+    def _rebased(self, old: Belief, observer: Observer, estimate: Array, is_first: Array) -> Belief:
+        new = super()._rebased(old, observer, estimate, is_first)
+        cloud, normal = old.cloud.draw()
+        carried = observer.from_state @ old.observer.to_state @ (cloud.points - old.mean[:, None])
+        points = new.mean[:, None] + jnp.where(is_first, new.factor @ normal, carried)
+        return dataclasses.replace(new, cloud=dataclasses.replace(cloud, points=points))
+
+    def _bandwidth(self, coordinates: int) -> tuple[float, float]:
+        """What scales P's factor in a particle's step, and what scales the particles' spread."""
+        if self.transition_covariance == "predicted":
+            return 1.0, 1.0
+        # Silverman's rule, which tends to zero, and so to the exact filter, as particles are added.
+        width = min((4 / (coordinates + 2) / self.sampler.particles) ** (1 / (coordinates + 4)), 1)
+        return width, math.sqrt(1 - width**2)
+
+    def _advance(self, model: Model, belief: Belief, frame: Frame) -> tuple[Belief, Info]:
+        observer = belief.observer
+        kalman, info = super()._advance(model, belief, frame)
+        share, shrinkage = self._bandwidth(len(belief.mean))
+        shared = dataclasses.replace(belief, factor=share * belief.factor)
+        factor = self._predicted_factor(model, shared, frame)
+        cloud, normal = belief.cloud.draw()
+        centre = observer.transition @ belief.mean
+        deviations = observer.transition @ (cloud.points - belief.mean[:, None])
+        forecasts = centre[:, None] + shrinkage * deviations
+
+        # A particle moves by factor·u. In u the transition density is standard normal, and the
+        # proposal is the Kalman posterior, so both have full rank whatever the observer's is.
+        regression, solution = correct(model, frame, observer, centre, factor)
+
+        def pull(forecast: Array) -> Array:
+            innovation = frame.whitened(model, observer.to_readings @ forecast)
+            return solution.inverse_times(regression.slope.transposed_times(innovation))
+
+        scatter = solution.posterior_factor(jnp.eye(len(factor))) @ normal
+        u = jax.vmap(pull, 1, 1)(forecasts) + scatter
+        points = forecasts + factor @ u
+        log_ratio = self.sampler.log_likelihood(model, frame, observer.to_readings @ points)
+        log_ratio += 0.5 * (jnp.sum(normal**2, axis=0) - jnp.sum(u**2, axis=0))
+        cloud, mean = self.sampler.weigh(cloud, points, log_ratio)
+        new = dataclasses.replace(kalman, mean=mean, cloud=cloud)
+        return new, dataclasses.replace(info, estimate=observer.to_state @ mean)

@@ -1,0 +1,120 @@
+"""Weighing and resampling of particles, and the bootstrap filter."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxse.filters.base import Filter, Frame, Info
+from jaxse.filters.forecast import Persistence
+from jaxse.filters.options import Configurable, count, number, part
+from jaxse.grid.model import Model
+
+
+class Gaussian(Configurable):
+    """A likelihood gives the log-density of errors in units of σ, less its value at zero."""
+
+    def __call__(self, errors: Array) -> Array:
+        return -0.5 * errors**2
+
+
+class Laplace(Configurable):
+    """With standard deviation σ."""
+
+    def __call__(self, errors: Array) -> Array:
+        return -math.sqrt(2) * jnp.abs(errors)
+
+
+class StudentT(Configurable):
+    """With scale σ."""
+
+    nu: Array = number(4.0, positive=True, search=(0.5, 200.0))
+
+    def __call__(self, errors: Array) -> Array:
+        return -0.5 * (self.nu + 1) * jnp.log1p(errors**2 / self.nu)
+
+
+LIKELIHOODS = {"gaussian": Gaussian, "laplace": Laplace, "student-t": StudentT}
+
+
+class Cloud(eqx.Module):
+    """Weighted particles, a column each."""
+
+    points: Float[Array, "k particles"]
+    log_weights: Float[Array, " particles"]  # normalised
+    key: Array
+
+    @property
+    def mean(self) -> Float[Array, " k"]:
+        return self.points @ jnp.exp(self.log_weights)
+
+    def draw(self) -> tuple["Cloud", Float[Array, "k particles"]]:
+        """Standard normal numbers, one for each entry of `points`."""
+        key, used = jax.random.split(self.key)
+        normal = jax.random.normal(used, self.points.shape, self.points.dtype)
+        return dataclasses.replace(self, key=key), normal
+
+
+def residual_resample(key: Array, weights: Float[Array, " particles"]) -> Int[Array, " particles"]:
+    """Parents: ⌊N·w⌋ copies of each particle, and the rest drawn by the fractions left over."""
+    slots = jnp.arange(len(weights))
+    copies, fractions = jnp.divmod(len(weights) * weights, 1.0)
+    certain = jnp.searchsorted(jnp.cumsum(copies), slots.astype(copies.dtype), side="right")
+    drawn = jax.random.choice(key, len(weights), slots.shape, p=fractions)
+    return jnp.where(slots < copies.sum(), certain, drawn)
+
+
+class Sampler(Configurable):
+    """Sequential importance resampling, whatever the proposal."""
+
+    particles: int = count(10)
+    likelihood: Gaussian | Laplace | StudentT = part(LIKELIHOODS, "gaussian")
+    resample_below: Array = number(0.5, low=0, high=1)  # effective particles, as a share of all
+
+    def cloud(self, point: Float[Array, " k"], key: Array | None) -> Cloud:
+        """Equal particles, all at one point."""
+        even = jnp.full(self.particles, -math.log(self.particles), point.dtype)
+        key = jax.random.key(0) if key is None else key
+        return Cloud(jnp.tile(point[:, None], (1, self.particles)), even, key)
+
+    def log_likelihood(
+        self, model: Model, frame: Frame, predicted: Float[Array, "m particles"]
+    ) -> Float[Array, " particles"]:
+        errors = jax.vmap(lambda readings: frame.whitened(model, readings), 1, 1)(predicted)
+        return self.likelihood(errors).sum(0)
+
+    def weigh(self, cloud: Cloud, points: Array, log_ratio: Array) -> tuple[Cloud, Array]:
+        """Move the particles to `points` and multiply their weights; also give their mean.
+
+        The mean is taken before resampling, which could only add noise to it.
+        """
+        key, used = jax.random.split(cloud.key)
+        log_weights = jax.nn.log_softmax(cloud.log_weights + log_ratio)
+        weights = jnp.exp(log_weights)
+        degenerate = 1 / jnp.sum(weights**2) < self.resample_below * self.particles
+        kept = jnp.where(degenerate, points[:, residual_resample(used, weights)], points)
+        log_weights = jnp.where(degenerate, -math.log(self.particles), log_weights)
+        return Cloud(kept, log_weights, key), points @ weights
+
+
+class Bootstrap(Filter):
+    """Particles wander as the persistence forecast says, and the readings weigh them."""
+
+    motion: Persistence = part({"persistence": Persistence}, "persistence")
+    sampler: Sampler = part({"sampler": Sampler}, "sampler")
+
+    def init(self, model: Model, x0: Array, key: Array | None = None) -> Cloud:
+        cloud, normal = self.sampler.cloud(jnp.asarray(x0), key).draw()
+        points = cloud.points + jnp.sqrt(self.motion.initial_variance) * normal
+        return dataclasses.replace(cloud, points=points)
+
+    def step(self, model: Model, state: Cloud, frame: Frame) -> tuple[Cloud, Info]:
+        cloud, normal = state.draw()
+        spread = jnp.sqrt(self.motion.process_variances(model, frame.dt))
+        points = cloud.points + spread[:, None] * normal
+        log_likelihood = self.sampler.log_likelihood(model, frame, model(points))
+        cloud, estimate = self.sampler.weigh(cloud, points, log_likelihood)
+        return cloud, Info(estimate, state.mean)
