@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxse.errors import InputError, suggestion
+from jaxse.filters.areas import ByAreas
 from jaxse.filters.base import Filter
 from jaxse.filters.kalman import KalmanFilter
+from jaxse.filters.koopman import KoopmanKalman, KoopmanParticle
 from jaxse.filters.no_meter import NoMeter
 from jaxse.filters.options import build
+from jaxse.filters.particle import Bootstrap
 from jaxse.filters.static import StaticEstimator
 
 
@@ -31,7 +34,9 @@ def make_filter(name: str, /, **options: Any) -> Filter:
     """A named filter, with the options that its table in a scenario would hold."""
     if name not in PRESETS:
         raise InputError(f"there is no filter {name!r}: {suggestion(name, PRESETS)}")
-    return build(PRESETS[name].kind, PRESETS[name].defaults, options)
+    cuts = options.pop("cuts", [])
+    filter = build(PRESETS[name].kind, PRESETS[name].defaults, options)
+    return filter if cuts in ([], ()) else ByAreas(filters=(filter,), cuts=cuts, start=filter.start)
 
 
 def _kalman(name: str, description: str, **defaults: Any) -> None:
@@ -62,6 +67,9 @@ _kalman(
     **_MCVUKF,
     reweight=("correntropy", "exponential"),
 )
+register_filter("pf", Bootstrap, "bootstrap particle filter", particles=1000)
+register_filter("kkf", KoopmanKalman, "Kalman filter on a Koopman model of recent states (Wang)")
+register_filter("kkpf", KoopmanParticle, "particle filter with the KKF as its proposal (Wang)")
 register_filter(
     "no-meter", NoMeter, "the previous true state; the baseline of oracle-aided filters"
 )
