@@ -30,7 +30,7 @@ from jaxse.results.arrays import trajectory_variables
 from jaxse.results.base import csv_text
 from jaxse.results.estimate import Estimate
 
-DEFAULT_FILTER = "mcc-ekf"
+DEFAULT_FILTER = "load-space"
 _FRAMES_AT_ONCE = 256
 _MOST_BYTES = 4 * 2**30
 _UNSEEN_STD = 0.1  # pu or rad

@@ -64,7 +64,10 @@ def _rates(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     slow_readings = present[:, is_slow].sum(1)
     scan = 2 * slow_readings >= slow_readings.max()
     # Only if no slow reading falls between scans may those frames skip the slow channels.
-    return (single_rate[0] if slow_readings[~scan].any() else 1 + is_slow), scan
+    if slow_readings[~scan].any():
+        return single_rate[0], scan
+    frames_per_scan = np.median(np.diff(np.flatnonzero(scan))) if scan.sum() > 1 else len(scan)
+    return np.where(is_slow, max(int(frames_per_scan), 2), 1), scan
 
 
 def check_fit(channels: Channels, model: Model, frame: Frame, bus_sign: str) -> None:

@@ -1,7 +1,7 @@
 """Forecasts: where the state will be at the next frame, and how surely."""
 
 import abc
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,12 +11,10 @@ from jaxse.filters.base import Frame
 from jaxse.filters.linalg import cholesky, triangularise
 from jaxse.filters.loop import select
 from jaxse.filters.options import Configurable, number
+from jaxse.filters.update import Posterior
 from jaxse.grid.channels import Channels
 from jaxse.grid.model import Model
 from jaxse.grid.network import Network
-
-if TYPE_CHECKING:
-    from jaxse.filters.update import Posterior
 
 VARIANCES = (1e-12, 1e-2)
 
@@ -63,7 +61,9 @@ class Forecast(Configurable):
         self, model: Model, memory: Any, mean: Array, factor: Array, frame: Frame
     ) -> tuple[Any, Prediction]: ...
 
-    def learn(self, memory: Any, prior_factor: Array, posterior: "Posterior", frame: Frame) -> Any:
+    def learn(
+        self, memory: Any, forecast: Array, prior_factor: Array, posterior: Posterior, frame: Frame
+    ) -> Any:
         """Revise the motion model in the light of an update."""
         return memory
 

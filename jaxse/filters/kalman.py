@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxse.filters.adapt import Window, Windowed
 from jaxse.filters.base import Filter, Frame, Info
 from jaxse.filters.forecast import Forecast, Holt, Persistence, Prediction
+from jaxse.filters.load_space import LoadSpace
 from jaxse.filters.loop import select
 from jaxse.filters.options import flag, part
 from jaxse.filters.recovery import Watch, check_lock_out, start_watch
@@ -19,7 +20,7 @@ from jaxse.grid.channels import Channels
 from jaxse.grid.model import Model
 from jaxse.grid.network import Network
 
-FORECASTS = {"holt": Holt, "persistence": Persistence}
+FORECASTS = {"holt": Holt, "persistence": Persistence, "load-space": LoadSpace}
 ADAPTATIONS = {"none": None, "process": Windowed, "measurement": Windowed, "both": Windowed}
 
 
@@ -101,7 +102,7 @@ class KalmanFilter(Filter):
 
         posterior = self.update(update_model, frame, prediction.mean, prior_factor, state.update)
 
-        memory = self.forecast.learn(memory, prior_factor, posterior, frame)
+        memory = self.forecast.learn(memory, prediction.mean, prior_factor, posterior, frame)
         if self.adapt is not None and window is not None:
             window = self.adapt.learn(window, prediction.mean, posterior, frame)
         new = KalmanState(posterior.mean, posterior.factor, memory, posterior.memory, window, None)

@@ -67,9 +67,17 @@ _kalman(
     **_MCVUKF,
     reweight=("correntropy", "exponential"),
 )
+_kalman(
+    "load-space",
+    "robust filter that moves voltages as injections do, and learns how much",
+    forecast="load-space",
+    reweight="student-t",
+    relinearise=True,
+    max_iterations=4,
+    tolerance=1e-5,
+)
 register_filter("pf", Bootstrap, "bootstrap particle filter", particles=1000)
 register_filter("kkf", KoopmanKalman, "Kalman filter on a Koopman model of recent states (Wang)")
 register_filter("kkpf", KoopmanParticle, "particle filter with the KKF as its proposal (Wang)")
-register_filter(
-    "no-meter", NoMeter, "the previous true state; the baseline of oracle-aided filters"
+register_filter("no-meter", NoMeter, "the previous true state; the baseline of oracle-aided filters"
 )
