@@ -9,6 +9,7 @@ from jaxse.grid.channels import Channels, Device, Kind
 from jaxse.grid.measurement import channel_gain
 from jaxse.grid.model import Model, network_model
 from jaxse.grid.network import Network
+from jaxse.grid.sparse import per_row
 
 _BATCH = 64
 
@@ -40,8 +41,8 @@ def schedule(
     return by_kind[..., channels.kind, channels.location]
 
 
-def _is_solved(model: Model, mismatch: Float[Array, "*batch n"]) -> Bool[Array, "*batch"]:
-    return jnp.all(jnp.abs(mismatch) <= model.sigma, axis=-1)
+def _is_solved(model: Model, mismatch: Float[Array, "n ..."]) -> Bool[Array, "..."]:
+    return jnp.all(jnp.abs(mismatch) <= per_row(model.sigma, mismatch), axis=0)
 
 
 @jax.jit
@@ -66,7 +67,7 @@ def _chord(model: Model, targets: Array, start: Array, inverse: Array) -> tuple[
     def iterate(carry: tuple) -> tuple:
         count, x, _ = carry
         mismatch = model.residual(targets.T, model(x))
-        return count + 1, x + inverse @ mismatch, _is_solved(model, mismatch.T)
+        return count + 1, x + inverse @ mismatch, _is_solved(model, mismatch)
 
     first = (0, jnp.broadcast_to(start, targets.shape).T, jnp.zeros(len(targets), bool))
     _, x, solved = jax.lax.while_loop(lambda c: (c[0] < 60) & ~c[2].all(), iterate, first)
@@ -93,8 +94,8 @@ class PowerFlow:
         model, states = jax.device_put(self.model), np.full(cases.shape, np.nan)
         done = 0
         while done < len(cases):
-            start = states[done - 1] if done else self.model.nominal
-            anchor, solved, inverse = _newton(model, cases[done], start)
+            # From the base case: a heavily loaded neighbour may lead to the low-voltage solution.
+            anchor, solved, inverse = _newton(model, cases[done], self.model.nominal)
             if not solved:
                 states[done:] = np.nan
                 break
