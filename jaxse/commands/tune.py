@@ -179,7 +179,7 @@ def tune(
                 **details,
                 "runs": fitted.runs,
                 "confirming_runs": fitted.confirming_runs,
-                "screened_with": "shared" if fitted.searched and fitting.can_share else "exact",
+                "screened_with": "shared" if fitted.screened_shared else "exact",
                 "best": best,
                 "on_bound": space.on_bound(fitted.best),
                 "start_parameters": space.start,

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxse.tuning.gradient import Descent, descend
 from jaxse.tuning.objective import Objective, Scores
-from jaxse.tuning.search import search, space_filling, trials_per_candidate
+from jaxse.tuning.search import screens_shared, search, space_filling, trials_per_candidate
 
 METHODS = ("auto", "search", "gradient")
 _FINALISTS = 4
-_CONFIRMING_TRIALS = 32
+_MOST_CONFIRMING_TRIALS = 32
 _FIRST_CONFIRMING_TRIAL = 2**29
 _MOST_REFINING_RUNS = 640
 
@@ -21,6 +21,7 @@ class Fit(NamedTuple):
     confirming_runs: int
     searched: Scores | None
     descent: Descent | None
+    screened_shared: bool
 
 
 def _searching_runs(objective: Objective, method: str, runs: int) -> int:
@@ -47,6 +48,15 @@ def fit(objective: Objective, method: str, runs: int, seed: int) -> Fit:
         descent = descend(objective, starts, runs - spent, rate)
         spent += descent.runs
         finalists.append(descent.points[-1])
-    trials = objective.trials(_FIRST_CONFIRMING_TRIAL, _CONFIRMING_TRIALS)
+    trials = objective.trials(
+        _FIRST_CONFIRMING_TRIAL, int(np.clip(runs // 32, 4, _MOST_CONFIRMING_TRIALS))
+    )
     confirmed = objective(np.vstack(finalists), trials, "confirm")
-    return Fit(confirmed.best(1)[0], spent, len(confirmed.mean) * len(trials), searched, descent)
+    return Fit(
+        confirmed.best(1)[0],
+        spent,
+        len(confirmed.mean) * len(trials),
+        searched,
+        descent,
+        screens_shared(objective, budget),
+    )

@@ -17,9 +17,14 @@ def space_filling(dimensions: int, count: int, seed: int) -> np.ndarray:
 
 def trials_per_candidate(objective: Objective, runs: int) -> int:
     """Common noise ranks candidates on few trials, but a shared gain pays only over many."""
-    wanted = max(int(math.sqrt(runs) * (0.9 if objective.can_share else 0.2)), 1)
+    wanted = max(int(0.2 * math.sqrt(runs)), min(runs // 160, 256) * objective.can_share, 1)
     count = next((t for t in range(wanted, wanted // 2, -1) if runs % t == 0), wanted)
     return len(objective.trials(0, count))
+
+
+def screens_shared(objective: Objective, runs: int) -> bool:
+    trials_per_path = trials_per_candidate(objective, runs) / objective.experiment.paths
+    return objective.can_share and trials_per_path >= 8
 
 
 def search(objective: Objective, runs: int, seed: int) -> Scores:
@@ -38,7 +43,7 @@ def search(objective: Objective, runs: int, seed: int) -> Scores:
         if not rounds:
             points[0] = objective.space.start_point
         label = f"search {index + 1}/{len(_SHARES)}"
-        rounds.append(objective(points, trials, label, shared=objective.can_share))
+        rounds.append(objective(points, trials, label, shared=screens_shared(objective, runs)))
         # The next box spans the gaps to the best point's neighbours.
         centre = joined(rounds).best(1)[0]
         reach *= min(3 / count ** (1 / dimensions), 0.5)
