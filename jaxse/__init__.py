@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING, Any
 from jaxse.errors import InputError, JaxseWarning
 
 if TYPE_CHECKING:
+    from jaxse.commands.bench import bench
     from jaxse.commands.catalogue import catalogue as list
     from jaxse.commands.estimate import estimate
+    from jaxse.commands.init import init
     from jaxse.commands.problem import problem
     from jaxse.commands.report import figures, report
+    from jaxse.commands.reproduce import reproduce
     from jaxse.commands.run import run
     from jaxse.commands.simulate import simulate
     from jaxse.commands.streaming import Estimator
@@ -34,8 +37,10 @@ _HOMES = {
     "Sweep": "results",
     "TableFormat": "io.tables",
     "Tuning": "results",
+    "bench": "commands.bench",
     "estimate": "commands.estimate",
     "figures": "commands.report",
+    "init": "commands.init",
     "list": "commands.catalogue:catalogue",
     "load": "results:read_result",
     "load_network": "io.networks",
@@ -43,6 +48,7 @@ _HOMES = {
     "problem": "commands.problem",
     "register_filter": "filters",
     "report": "commands.report",
+    "reproduce": "commands.reproduce",
     "run": "commands.run",
     "simulate": "commands.simulate",
     "sweep": "commands.sweep",
@@ -62,8 +68,10 @@ __all__ = [
     "Sweep",
     "TableFormat",
     "Tuning",
+    "bench",
     "estimate",
     "figures",
+    "init",
     "list",
     "load",
     "load_network",
@@ -71,6 +79,7 @@ __all__ = [
     "problem",
     "register_filter",
     "report",
+    "reproduce",
     "run",
     "simulate",
     "sweep",

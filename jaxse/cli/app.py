@@ -250,6 +250,64 @@ def report(
     print(*jaxse.report(folder, bus=bus, formats=export or ()), sep="\n")
 
 
+@app.command()
+def reproduce(
+    paper: Annotated[
+        str | None, Argument(help="zhang, johnson, wang or sun; by default all.")
+    ] = None,
+    trials: o.Trials = None,
+    seed: o.Seed = None,
+    overrides: o.Set = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+    resume: o.Resume = False,
+    device: o.Device = "auto",
+    precision: o.Precision = "float64",
+    block_size: o.BlockSize = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Set a paper's published figures beside ours."""
+    result = jaxse.reproduce(
+        paper, trials=trials, seed=seed, overrides=o.settings(overrides), **o.execution(locals())
+    )
+    print_result(result, as_json)
+
+
+@app.command()
+def bench(
+    filters: Annotated[str, Option(metavar="A,B")] = "ekf,ukf,mcc-ekf",
+    networks: Annotated[str, Option(metavar="A,B")] = "ieee30,ieee118",
+    covariance: Annotated[str, Option(metavar="exact,shared")] = "exact",
+    precision: Annotated[str, Option(metavar="float64,float32")] = "float64",
+    device: Annotated[str, Option(metavar="cpu,gpu")] = "auto",
+    block_size: Annotated[str, Option(metavar="auto,4,16")] = "auto",
+    seconds: Annotated[float, Option(min=0, help="How long to time each setting.")] = 2.0,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write the JSON here.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Measure speed, compile time and memory, for every combination of these lists."""
+    sizes: list[Any] = [
+        int(s) if s.isdigit() else None if s == "auto" else s for s in block_size.split(",")
+    ]
+    result = jaxse.bench(
+        filters=filters.split(","),
+        networks=networks.split(","),
+        covariances=covariance.split(","),
+        precisions=precision.split(","),
+        devices=device.split(","),
+        block_sizes=sizes,
+        seconds=seconds,
+        out=out,
+    )
+    print_result(result, as_json)
+
+
+@app.command()
+def init(path: Annotated[Path, Argument(help="A new file.")] = Path("scenario.toml")) -> None:
+    """Write a commented scenario to start from."""
+    print(jaxse.init(path))
+
+
 def _show_warning(message: object, *where: Any, **more: Any) -> None:
     tell("warning", message)
 

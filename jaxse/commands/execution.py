@@ -17,7 +17,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from jaxse.engine.job import digest
 from jaxse.engine.runner import Runner
-from jaxse.engine.workers import ClusterWorkers, LocalWorkers, Workers, find_devices
+from jaxse.engine.workers import ClusterWorkers, LocalWorkers, Workers
 from jaxse.errors import InputError, JaxseWarning, suggestion
 from jaxse.grid.model import stiffness
 from jaxse.io.scenario.setup import Setup
@@ -154,11 +154,9 @@ def open_workspace(
     if resume and out is None:
         raise InputError("--resume continues a study from its folder: give --out too")
     with ExitStack() as stack:
-        workers: Workers
-        if scheduler is None:
-            workers = LocalWorkers(find_devices(device))
-        else:
-            workers = ClusterWorkers(scheduler, device)
+        workers: Workers = (
+            LocalWorkers(device) if scheduler is None else ClusterWorkers(scheduler, device)
+        )
         stack.enter_context(closing(workers))
         folder = None
         if out is not None:

@@ -67,6 +67,7 @@ def compiler_options() -> dict[str, Any]:
 def portable_program(lowered: Any) -> bytes:
     """Machine code that any core's runtime can load, from the disk cache where it is there."""
     key = f"{jax.__version__} {jaxlib.__version__} {os.environ.get('XLA_FLAGS')} {_OPTIONS}"
+    key += str(jax.config.values.get("jax_disable_most_optimizations"))
     key += lowered.as_text()
     if (program := read_program(key)) is None:
         # A program that came from JAX's own cache cannot be serialised again.

@@ -59,7 +59,7 @@ def _for_any_core(signature: _Signature) -> tuple[Any, bytes]:
 def _compiled(signature: _Signature, device: Any) -> Any:
     if device.platform != "cpu":
         return signature.lower(device).compile()
-    if device.id == 0:  # as it is in every core's runtime
+    if device not in jax.local_devices(backend="cpu"):  # a core's own runtime
         return cpu.load_program(*_for_any_core(signature), device)
     return signature.lower(device).compile(cpu.compiler_options())
 

@@ -56,11 +56,12 @@ def find_devices(name: str = "auto") -> list[Any]:
 class LocalWorkers:
     """A thread per core, or two per accelerator. Compiled programs release Python's lock."""
 
-    def __init__(self, devices: list[Any], cores: int | None = None) -> None:
+    def __init__(self, name: str = "auto", cores: int | None = None) -> None:
+        devices = find_devices(name)
         self.hardware = Hardware.of(devices[0])
         if self.hardware.platform != "cpu":
             self.devices = devices * 2  # one block is fetched while the next one runs
-        elif len(devices) > 1:  # the user has split the CPU already
+        elif len(devices) > 1 and name != "auto":  # the user's own split of the CPU
             self.devices = devices
         else:
             self.devices = [cpu.core_device(index) for index in range(cores or cpu.core_count())]
@@ -101,7 +102,7 @@ _accepting = threading.Lock()
 def _workers_of_this_process(device: str) -> LocalWorkers:
     from distributed import get_worker
 
-    return LocalWorkers(find_devices(device), get_worker().state.nthreads)
+    return LocalWorkers(device, get_worker().state.nthreads)
 
 
 @functools.lru_cache(maxsize=4)

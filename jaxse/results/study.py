@@ -65,13 +65,12 @@ class Study(Result):
         if not rivals or self.metric(rivals[0])["mean"] is None:
             return f"{self.shown(best)} has {scored}."
         rival = rivals[0]
+        if (fails := filters[rival]["failed_trials"]) > max(
+            failed, _UNRELIABLE * self.summary["trials"]
+        ):
+            return f"{best} is best, with {scored}. The next, {rival}, failed {fails} trials."
         gap, rival_mean = self.difference(rival, best), self.metric(rival)["mean"]
         low, high = (100 * end / rival_mean for end in gap["ci95"]) if rival_mean else (0.0, 0.0)
-        if high < 0 and filters[rival]["failed_trials"] > failed:
-            fails = filters[rival]["failed_trials"]
-            return (
-                f"{best} is best, with {scored}. {rival} scores lower, but failed {fails} trials."
-            )
         if not low > 0:
             return f"{best} leads with {scored}, but these trials cannot tell it from {rival}."
         return (
