@@ -1,0 +1,167 @@
+"""The command line, and the messages that bad scenarios get."""
+
+import json
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tomli_w
+
+import jaxse
+from jaxse.cli.app import main
+from jaxse.commands.published import PAPERS
+from jaxse.commands.reproduce import judge
+from jaxse.engine.job import Job
+from jaxse.io.scenario.reading import bundled_scenarios, read_scenario
+from jaxse.io.scenario.setup import load_scenario
+from tests.support import small
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("s.toml").write_text(tomli_w.dumps(small()))
+
+    def call(text):
+        monkeypatch.setattr(sys, "argv", ["jaxse", *text.split()])
+        with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call
+
+
+def test_run_prints_the_summary_that_it_stores(cli):
+    code, output, _ = cli("run s.toml --trials 9 --seed 3 --set load.change=0.2 --out o --json")
+    summary = json.loads(output)
+    assert (code, summary) == (0, json.loads(Path("o/summary.json").read_text()))
+    assert summary["trials"] == 9
+    assert summary["filters"]["ekf"].keys() >= {"failed_trials", "seconds", "compile_seconds"}
+    j = summary["filters"]["ekf"]["metrics"]["j"]
+    assert j["ci95"][0] < j["mean"] < j["ci95"][1]
+    assert all(Path("o", name).exists() for name in ("summary.csv", "report.html", "results.nc"))
+    assert f"{j['mean']:.4g} ± " in cli("run o/scenario.toml")[1]
+
+
+def test_init_writes_a_scenario_whose_comments_are_valid_too(cli):
+    assert cli("init")[0] == 0
+    text = Path("scenario.toml").read_text(encoding="utf-8")
+    lines = [
+        line[2:]
+        if line.startswith(("# [", "# ")) and (" = " in line[:16] or line[2] == "[")
+        else line
+        for line in text.splitlines()
+    ]
+    Path("all.toml").write_text("\n".join(lines), encoding="utf-8-sig")
+    setup = load_scenario("all.toml")
+    assert len(setup.experiment().events) == 1
+    assert setup.model.fast is not None
+    assert cli("init")[0] == 2
+
+
+BAD = {
+    "--set load.chnge=0.2": "s.toml: load.chnge is not a key here: did you mean 'change'?",
+    "--set meters.sigma=-0.01": "meters.sigma = -0.01: it must be greater than 0",
+    "--set filters.ekf.alpha=1.5": "filters.ekf.alpha = 1.5: use a number from 0 to 1",
+    "--set filters.ekf.alpha=true": "filters.ekf.alpha = True: use a number",
+    "--set filters.ekf.bandwidth=3": "bandwidth is not an option of this filter",
+    "--set filters.ekf.reweight=hubre": "did you mean 'huber'?",
+    "--filters ekff": "did you mean 'ekf'?",
+    "--set meters.groups=[{buses=[99]}]": "meters.groups.0.buses: ieee14 has no bus 99",
+    "--set meters.placement=list --set "
+    "meters.groups=[{buses=[1,2,3,4,5,6,9,10,11,12,13,14]}]": "not observable at bus 8:",
+    "--set load.change=9": "load.change: the power flow has no solution at step 3",
+    "--set load.amplitude=0.1": 'amplitude does nothing with model = "trend"',
+    "--set noise.model=mixture --set noise.components=[{weight=0.5}]": "add up to 0.5",
+    "--set noise.model=student-t": "needs dof",
+    "--set events=[{kind='lost',step=8}]": "events.0.step: 8 is past the last step",
+    "--set events=[{kind='load-step',step=1,buses=[7],change=1}]": "changes nothing there",
+    "--set network.case=ieee31": "Did you mean",
+    "--set version=2": "version = 2",
+    "--set steps": "write KEY=VALUE",
+    "--trials 0": "trials = 0",
+    "--covariance fast": "choose from exact, shared",
+    "--until-ci soon": "such as 1%",
+    "--resume": "give --out too",
+}
+
+
+@pytest.mark.parametrize("arguments", BAD)
+def test_bad_input_exits_2_with_the_mend_before_any_filter_compiles(cli, monkeypatch, arguments):
+    monkeypatch.setattr(Job, "load", None)
+    code, output, message = cli(f"run s.toml {arguments}")
+    assert (code, output) == (2, "")
+    assert BAD[arguments] in message
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("run ieee3", "did you mean 'ieee30'?"),
+        ("run johnson-nrpg246", "nrpg246.m"),
+        ("tune s.toml --filter ekf --params bandwidth", "cannot tune 'bandwidth'"),
+        ("tune s.toml --filter ekf --params alpha=0:2", "from 0 to 1"),
+        ("sweep s.toml --vary load.change=0.1,9", "no solution"),
+        ("estimate ieee14 none.csv --out a.csv", "none.csv"),
+        ("reproduce zang", "did you mean 'zhang'?"),
+        ("report nowhere", "results.nc"),
+    ],
+)
+def test_other_commands_refuse_in_the_same_way(cli, command, message):
+    code, _, error = cli(command)
+    assert code == 2
+    assert message in error
+
+
+def test_help_does_not_wait_for_jax():
+    code = "import sys, jaxse.cli.app; assert not {'jax', 'pandas', 'numpy'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("name", bundled_scenarios())
+def test_a_bundled_scenario_is_listed_and_resolves_to_itself(name):
+    resolved = load_scenario(name).resolved()
+    assert load_scenario(resolved).resolved() == resolved
+    assert jaxse.list()["scenarios"][name] == resolved["description"] != ""
+
+
+def test_published_tables_name_filters_that_their_scenarios_have():
+    for table in (table for tables in PAPERS.values() for table in tables):
+        assert table.values.keys() <= read_scenario(table.scenario).scenario.filters.keys()
+
+
+def test_a_ranking_is_judged_by_paired_intervals():
+    noise = np.random.default_rng(0).normal(size=(2, 50))
+    ours = {
+        "a": noise[0],
+        "b": noise[0] + 0.1 + 0.01 * noise[1],
+        "c": noise[1],
+        "lost": noise[0] * np.nan,
+    }
+    assert judge({"a": 1, "b": 2, "lost": 3}, ours, 1) == (True, "the ranking holds.")
+    assert judge({"b": 1, "a": 2}, ours, 1) == (False, "the ranking does not hold: a beats b.")
+    assert judge({"a": 1, "c": 2}, ours, 1)[0] is None
+    assert judge({"lost": 1, "a": 2}, ours, 1)[0] is False
+
+
+def test_reproduce_sets_a_published_figure_beside_ours(cli, monkeypatch):
+    table = PAPERS["zhang"][5]._replace(scenario="s.toml", values={"ekf": 0.06})
+    monkeypatch.setitem(PAPERS, "zhang", [table])
+    (row,) = json.loads(cli("reproduce zhang --json --out r")[1])["tables"][0]["rows"]
+    assert row["published"] == 0.06
+    assert row["mean"] == pytest.approx(jaxse.load("r/s.toml").dataset.bus_mae_vm.sel(bus=3).item())
+    assert jaxse.load("r").table()["published"].tolist() == ["0.06"]
+
+
+def test_bench_reports_each_setting_with_the_hardware(cli):
+    code, output, _ = cli(
+        "bench --filters no-meter --networks ieee14 --block-size 2 --seconds 0 --out b.json"
+    )
+    stored = json.loads(Path("b.json").read_text())
+    (row,) = stored["rows"]
+    assert (code, row["block_size"], row["states"], row["failed_trials"]) == (0, 2, 27, 0)
+    assert min(row["trial_steps_per_second"], row["compile_seconds"], row["peak_memory_mb"]) > 0
+    assert stored["hardware"]["processor"] in output
