@@ -1,13 +1,13 @@
-"""Getting one independent, single-threaded XLA runtime per core.
+"""Independent XLA runtimes for the CPU, one per core, and programs that any of them can load.
 
 JAX's CPU device spreads every small operation over a shared thread pool, and the hand-overs cost
-more than they gain. Private runtimes avoid that, and need no global setting made before JAX starts.
+more than they gain. Private runtimes avoid that, and need no setting made before JAX starts.
 """
 
 import functools
 import os
-import threading
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
@@ -15,37 +15,49 @@ from jax.experimental import serialize_executable
 
 from jaxse.cache import jax_settings, read_program, write_program
 
+# A loaded program takes about a thousand memory maps, and Linux allows a process 65,530.
+MOST_RUNTIMES = 16
+
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cse_barrier_expander",  # or `stored` is gone before fusion
     # The library is fast at matrix products, and slow at the short sums of a sparse one.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-_environment = threading.Lock()
+# Other routines, such as the SVD, may hand work to the pool and wait for it from inside the pool.
+_KEEPS_TO_ITS_THREAD = re.compile(r"lapack_.(potrf|trsm|geqrf|orgqr|getrf)_ffi")
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Runtime(NamedTuple):
+    """One of the private runtimes, which `callers` threads run programs on."""
+
+    number: int
+    callers: int = 1
 
 
 @functools.cache
-def core_device(index: int) -> Any:
-    """The device of a runtime of its own; JAX's shared one if this JAX cannot make another."""
+def _private_device(number: int, threads: int) -> Any:
+    """JAX's shared device stands in if this JAX cannot make another."""
     shared = jax.local_devices(backend="cpu")[0]  # first, so that it keeps its usual threads
-    with _environment:
-        before = os.environ.get("PJRT_NPROC")
-        os.environ["PJRT_NPROC"] = "1"  # read once, when a runtime is made
-        try:
-            from jaxlib.xla_client import make_cpu_client
+    before = os.environ.get("PJRT_NPROC")
+    os.environ["PJRT_NPROC"] = str(threads)  # read once, when a runtime is made
+    try:
+        from jaxlib.xla_client import make_cpu_client
 
-            runtime: Any = make_cpu_client(asynchronous=False, num_devices=1)
-            return runtime.devices()[0]
-        except (ImportError, TypeError):
-            return shared
-        finally:
-            os.environ.pop("PJRT_NPROC")
-            if before is not None:
-                os.environ["PJRT_NPROC"] = before
+        runtime: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return runtime.devices()[0]
+    except (ImportError, TypeError):
+        return shared
+    finally:
+        os.environ.pop("PJRT_NPROC")
+        if before is not None:
+            os.environ["PJRT_NPROC"] = before
 
 
 @functools.cache
@@ -64,20 +76,27 @@ def compiler_options() -> dict[str, Any]:
     return {name: value for name, value in _OPTIONS.items() if is_known(name)}
 
 
-def portable_program(lowered: Any) -> bytes:
-    """Machine code that any core's runtime can load, from the disk cache where it is there."""
-    key = f"{jax.__version__} {jaxlib.__version__} {os.environ.get('XLA_FLAGS')} {_OPTIONS}"
-    key += str(jax.config.values.get("jax_disable_most_optimizations"))
-    key += lowered.as_text()
-    if (program := read_program(key)) is None:
-        # A program that came from JAX's own cache cannot be serialised again.
-        with jax_settings(jax_enable_compilation_cache=False):
-            program = serialize_executable.serialize(lowered.compile(compiler_options()))[0]
-        write_program(key, program)
-    return program
+class PortableProgram:
+    """Machine code, taken from the disk cache where it is there."""
 
+    def __init__(self, lowered: Any) -> None:
+        text, self._trees = lowered.as_text(), (lowered.in_tree, lowered.out_tree)
+        routines = re.findall(r"custom_call @(\w+)", text)
+        self._needs_spare_threads = not all(map(_KEEPS_TO_ITS_THREAD.fullmatch, routines))
+        flags = os.environ.get("XLA_FLAGS"), jax.config.values.get("jax_disable_most_optimizations")
+        key = f"{jax.__version__} {jaxlib.__version__} {flags} {_OPTIONS} {text}"
+        if (code := read_program(key)) is None:
+            # A program that came from JAX's own cache cannot be serialised again.
+            with jax_settings(jax_enable_compilation_cache=False):
+                code = serialize_executable.serialize(lowered.compile(compiler_options()))[0]
+            write_program(key, code)
+        self._code = code
 
-def load_program(lowered: Any, program: bytes, device: Any) -> Any:
-    return serialize_executable.deserialize_and_load(
-        program, lowered.in_tree, lowered.out_tree, device.client, [device]
-    )
+    def load(self, runtime: Runtime) -> tuple[Any, Any]:
+        """The program in that runtime, and the device that its inputs must be on."""
+        threads = runtime.callers * (4 if self._needs_spare_threads else 1)
+        device = _private_device(runtime.number, threads)
+        program = serialize_executable.deserialize_and_load(
+            self._code, *self._trees, device.client, [device]
+        )
+        return program, device

@@ -19,7 +19,6 @@ from jaxse.engine.experiment import Experiment
 from jaxse.engine.tally import Tally, merge
 from jaxse.filters.base import Filter
 
-_PROGRAMS_KEPT = 32
 _compiling = threading.Lock()
 
 
@@ -49,19 +48,18 @@ class _Signature(NamedTuple):
         return jax.jit(self.program).lower(arrays)
 
 
-@lru_cache(maxsize=_PROGRAMS_KEPT)
-def _for_any_core(signature: _Signature) -> tuple[Any, bytes]:
-    lowered = signature.lower(cpu.core_device(0))
-    return lowered, cpu.portable_program(lowered)
+@lru_cache(maxsize=64)
+def _portable(signature: _Signature) -> cpu.PortableProgram:
+    return cpu.PortableProgram(signature.lower(jax.local_devices(backend="cpu")[0]))
 
 
-@lru_cache(maxsize=_PROGRAMS_KEPT * cpu.core_count())
-def _compiled(signature: _Signature, device: Any) -> Any:
-    if device.platform != "cpu":
-        return signature.lower(device).compile()
-    if device not in jax.local_devices(backend="cpu"):  # a core's own runtime
-        return cpu.load_program(*_for_any_core(signature), device)
-    return signature.lower(device).compile(cpu.compiler_options())
+@lru_cache(maxsize=cpu.MOST_RUNTIMES)
+def _compiled(signature: _Signature, place: Any) -> tuple[Any, Any]:
+    """The program for a private runtime or a JAX device, and the device for its inputs."""
+    if isinstance(place, cpu.Runtime):
+        return _portable(signature).load(place)
+    options = cpu.compiler_options() if place.platform == "cpu" else None
+    return signature.lower(place).compile(options), place
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,19 +91,22 @@ class Job:
             members = np.array(trials[offset::groups], np.uint32)
             yield from np.split(members, range(self.block_size, len(members), self.block_size))
 
-    def load(self, device: Any) -> "LoadedJob":
-        """Copy the inputs to a device and compile for it, unless that was done before."""
+    def load(self, place: Any) -> "LoadedJob":
+        """Copy the inputs to a device or runtime and compile for it, unless that was done before."""
         padding = np.zeros(self.block_size, np.uint32)
         leaves, structure = jax.tree.flatten(self.inputs(padding, padding > 0))
         leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
         constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         with computing_in(self.precision), _compiling:
-            arrays = jax.device_put([a if eqx.is_array(a) else None for a in leaves], device)
-            shapes = tuple(None if a is None else (a.shape, a.dtype) for a in arrays)
-            began = time.perf_counter()
+            arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+            as_used = jax.dtypes.canonicalize_dtype
+            shapes = tuple(None if a is None else (a.shape, as_used(a.dtype)) for a in arrays)
             signature = _Signature(structure, constants, shapes, self.plan, self.precision)
-            program = _compiled(signature, device)
-        return LoadedJob(self, program, arrays[:-2], time.perf_counter() - began)
+            began = time.perf_counter()
+            program, device = _compiled(signature, place)
+            seconds = time.perf_counter() - began
+            arrays = jax.device_put([None if a is None else np.asarray(a) for a in arrays], device)
+        return LoadedJob(self, program, arrays[:-2], seconds)
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,9 @@ class LocalWorkers:
         elif len(devices) > 1 and name != "auto":  # the user's own split of the CPU
             self.devices = devices
         else:
-            self.devices = [cpu.core_device(index) for index in range(cores or cpu.core_count())]
+            cores = cores or cpu.core_count()
+            callers = -(-cores // cpu.MOST_RUNTIMES)
+            self.devices = [cpu.Runtime(core // callers, callers) for core in range(cores)]
         self.count = len(self.devices)
         self._pool = ThreadPoolExecutor(self.count, thread_name_prefix="jaxse")
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
