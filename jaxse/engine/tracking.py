@@ -30,10 +30,17 @@ class Tracked(eqx.Module):
     recovered: Array
 
 
+def _squared_distance(factor: Array, offsets: Array) -> Array:
+    """Under the covariance with this factor. For many columns, inverting first is faster."""
+    if offsets.ndim == 1:
+        return jnp.sum(solve_lower(factor, offsets) ** 2)
+    return jnp.sum((solve_lower(factor, jnp.eye(len(factor))) @ offsets) ** 2, axis=0)
+
+
 def _nees(model: Model, factor: Array | None, estimate: Array, truth: Array | None) -> Array:
     if factor is None or truth is None:
         return jnp.full(estimate.shape[1:], jnp.nan)
-    return jnp.mean(solve_lower(factor, model.state_difference(estimate, truth)) ** 2, axis=0)
+    return _squared_distance(factor, model.state_difference(estimate, truth)) / len(factor)
 
 
 def _frame_of(frame: Frame, values: Array, previous_truth: Array | None = None) -> Frame:
@@ -64,20 +71,17 @@ class Exact:
     def step(filter: Filter, model: Model, states: Any, scene: Scene) -> tuple[Any, Tracked]:
         def one(state: Any, values: Array, truth: Array | None, before: Array | None) -> tuple:
             state, info = filter.step(model, state, _frame_of(scene.frame, values, before))
-            forecast = (
-                jnp.full_like(info.estimate, jnp.nan) if info.forecast is None else info.forecast
-            )
             scalars = (info.nis, info.nll, info.iterations, info.recovered)
             nees = _nees(model, info.factor, info.estimate, truth)
-            return state, Tracked(
-                info.estimate, forecast, info.std, nees, *(jnp.asarray(s, float) for s in scalars)
-            )
+            return state, info, [nees, *(jnp.asarray(scalar, float) for scalar in scalars)]
 
         before = scene.frame.previous_truth if filter.oracle_aided else None
-        states, tracked = jax.vmap(one, in_axes=(0, 1, 1, 1), out_axes=(0, -1))(
+        states, infos, scalars = jax.vmap(one, in_axes=(0, 1, 1, 1))(
             states, scene.frame.values, scene.truth, before
         )
-        return states, dataclasses.replace(tracked, std=tracked.std[:, 0])
+        forecasts = jnp.nan * infos.estimate if infos.forecast is None else infos.forecast
+        first = jax.tree.map(lambda rows: rows[0], infos)
+        return states, Tracked(infos.estimate.T, forecasts.T, first.std, *scalars)
 
 
 class Shared:
@@ -136,9 +140,9 @@ class Shared:
         each = jnp.ones(values.shape[1])
         nis = jnp.nan * each
         if info.forecast_factor is not None:
-            moved = solve_lower(info.forecast_factor, means - forecasts)
+            moved = _squared_distance(info.forecast_factor, means - forecasts)
             left = misfit(values, means) / clean.sigma[:, None]
-            nis = (jnp.sum(moved**2, 0) + jnp.sum(left**2, 0)) / jnp.maximum(clean.present.sum(), 1)
+            nis = (moved + jnp.sum(left**2, 0)) / jnp.maximum(clean.present.sum(), 1)
         nees = _nees(model, info.factor, means, scene.truth)
         nll = info.nll + (nis - info.nis) / 2
         tracked = Tracked(means, forecasts, info.std, nees, nis, nll, each, 0 * each)

@@ -9,7 +9,7 @@ from jaxse.grid.sparse import stored
 
 def transposed(matrix: Float[Array, "a b"]) -> Float[Array, "b a"]:
     """A transpose to multiply by. Folded into the product, it would get a slower kernel."""
-    return stored(matrix.T)
+    return stored(matrix.T.ravel()).reshape(matrix.shape[::-1])  # flat, to fix its layout too
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -22,7 +22,7 @@ class DenseSlope(eqx.Module):
 
     matrix: Float[Array, "m k"]
 
-    def times(self, u: Float[Array, " k"]) -> Float[Array, " m"]:
+    def times(self, u: Float[Array, "k ..."]) -> Float[Array, "m ..."]:
         return self.matrix @ u
 
     def transposed_times(self, residual: Float[Array, " m"]) -> Float[Array, " k"]:
@@ -44,8 +44,9 @@ class SparseSlope(eqx.Module):
     def _times_factor(self, rows: Array) -> Array:
         return rows if self.factor is None else rows @ self.factor
 
-    def times(self, u: Float[Array, " k"]) -> Float[Array, " m"]:
-        return self.jacobian @ (u if self.factor is None else self.factor @ u)
+    def times(self, u: Float[Array, "k ..."]) -> Float[Array, "m ..."]:
+        moves = u if self.factor is None else self.factor @ u
+        return (self.jacobian if u.ndim == 1 else self.jacobian.dense()) @ moves
 
     def transposed_times(self, residual: Float[Array, " m"]) -> Float[Array, " k"]:
         return self._times_factor(self.jacobian.transposed_times(residual))
@@ -120,7 +121,7 @@ class Cubature(Linearisation):
     def __call__(self, model: Model, frame: Frame, x: Array, factor: Array) -> Regression:
         n, own_states = len(x), factor.shape[1] - len(x)
         reach = jnp.sqrt(n + self._kappa(n))
-        offsets = reach * factor[:, :n]
+        offsets = transposed(reach * factor[:, :n].T)
         values = model(x[:, None] + jnp.hstack([offsets, -offsets, jnp.zeros((n, 1))]))
         ahead, behind = jnp.split(model.residual(values[:, :-1], values[:, -1:]), 2, axis=1)
         curvature = (ahead + behind) / (2 * reach)

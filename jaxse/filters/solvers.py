@@ -85,6 +85,12 @@ def solve(
     return Factored(Factored(right, root).inverse_times(right), root)
 
 
+def state_response(solution: Solution, prior_factor: Float[Array, "n n"]) -> Float[Array, "k n"]:
+    """G⁻¹Lᵀ: how the state moves with each entry of the normal equations' right-hand side."""
+    n, k = len(prior_factor), len(solution.u)
+    return solution.inverse_times(jnp.vstack([prior_factor.T, jnp.zeros((k - n, n))]))
+
+
 def joseph_factor(
     regression: Regression,
     solution: Solution,
@@ -94,10 +100,9 @@ def joseph_factor(
     use_qr: bool,
 ) -> Float[Array, "n n"]:
     """The covariance factor of a weighted solution, if the unweighted P⁻ and R were the truth."""
-    n, k = len(prior_factor), len(prior_weights)
-    spread = solution.inverse_times(jnp.vstack([prior_factor.T, jnp.zeros((k - n, n))]))
+    spread = state_response(solution, prior_factor)
     if use_qr and not regression.last_is_negative:
-        from_readings = weights[:, None] * (regression.slope.dense() @ spread)
+        from_readings = weights[:, None] * regression.slope.times(spread)
         return triangularise(jnp.vstack([prior_weights[:, None] * spread, from_readings]).T)
     middle = regression.slope.gram(weights**2) + jnp.diag(_signed(regression, prior_weights**2))
     return cholesky((transposed(spread) @ middle) @ spread)

@@ -14,7 +14,7 @@ from jaxse.filters.linearise import Cubature, Jacobian, Linearisation, Regressio
 from jaxse.filters.loop import has_settled, iterate
 from jaxse.filters.options import Configurable, choice, count, flag, number, part
 from jaxse.filters.reweight import Correntropy, Exponential, Fit, Huber, Reweighting, StudentT
-from jaxse.filters.solvers import Solution, joseph_factor, solve
+from jaxse.filters.solvers import Solution, joseph_factor, solve, state_response
 from jaxse.grid.model import Model
 
 LINEARISATIONS = {"jacobian": Jacobian, "unscented": Unscented, "cubature": Cubature}
@@ -168,12 +168,12 @@ class Update(Configurable):
         else:
             deviance = chi_square + solution.log_determinant()
         deviance += 2 * jnp.sum(jnp.where(frame.present, jnp.log(frame.sigma), 0.0))
-        pull = solution.inverse_times(regression.slope.dense().T * weights[None, :])
+        gain = weights[:, None] * regression.slope.times(state_response(solution, factor))
         state_variance = _state_variance(regression, solve_lower(factor, posterior))
         return Posterior(
             mean=mean + factor @ u[:own],
             factor=posterior,
-            channels=PerChannel(residual, weights, state_variance, (factor @ pull[:own]).T),
+            channels=PerChannel(residual, weights, state_variance, gain),
             memory=memory,
             nis=chi_square / readings,
             nll=deviance / (2 * readings),

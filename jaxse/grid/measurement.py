@@ -53,27 +53,38 @@ def _polar(real: Array, imag: Array) -> tuple[Array, Array]:
 
 
 class _Group(eqx.Module):
-    """Power and current channels with about as many nodes each: a column each, own node first."""
+    """Power and current channels with about as many nodes each: a column each, own node first.
+
+    A reactive channel's admittances are turned by 90°, which makes it an active one.
+    """
 
     nodes: np.ndarray
     conductance: np.ndarray
     susceptance: np.ndarray
-    is_second: np.ndarray  # of its pair: reactive power, or a current's angle
-    is_current: np.ndarray | None
+    kind: np.ndarray | None  # None if all are powers
 
-    def __call__(self, real: Array, imag: Array) -> Array:
-        """The readings, from the voltage at each entry of `nodes`."""
+    def __call__(self, real: Array, imag: Array, own_real: Array, own_imag: Array) -> Array:
+        """The readings, from the voltage at each entry of `nodes` and at its first row."""
         g, b = per_row(self.conductance, real), per_row(self.susceptance, real)
-        i_real, i_imag = (g * real - b * imag).sum(0), (b * real + g * imag).sum(0)
-        active, reactive = real[0] * i_real + imag[0] * i_imag, imag[0] * i_real - real[0] * i_imag
-        is_second = per_row(self.is_second, active)
-        power = jnp.where(is_second, reactive, active)
-        if self.is_current is None:
+        i_real, i_imag = g * real - b * imag, b * real + g * imag
+        power = (own_real[None] * i_real + own_imag[None] * i_imag).sum(0)
+        if self.kind is None:
             return power
-        magnitude, angle = _polar(i_real, i_imag)
-        return jnp.where(
-            per_row(self.is_current, power), jnp.where(is_second, angle, magnitude), power
-        )
+        magnitude, angle = _polar(i_real.sum(0), i_imag.sum(0))
+        kind = per_row(self.kind, power)
+        current = jnp.where(kind == Kind.CURRENT.value, magnitude, angle)
+        return jnp.where(kind >= Kind.CURRENT.value, current, power)
+
+    def at(self, real: Array, imag: Array) -> Array:
+        """The readings, from the voltage at every node."""
+        rows = (self.nodes, self.nodes[0])
+        return self(*(take(part, nodes) for nodes in rows for part in (real, imag)))
+
+    def linearise(self, real: Array, imag: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The readings, and their derivatives by the voltage at each entry of `nodes`."""
+        copies = stored((take(real, self.nodes), take(imag, self.nodes)))
+        value, pull_back = jax.vjp(lambda re, im: self(re, im, re[0], im[0]), *copies)
+        return value, stored(pull_back(jnp.ones_like(value)))
 
 
 class NetworkFunction(eqx.Module):
@@ -106,9 +117,7 @@ class NetworkFunction(eqx.Module):
     def __call__(self, x: Float[Array, "n ..."]) -> Float[Array, "m ..."]:
         vm, va = self._voltages(x)
         real, imag = stored(_rectangular(vm, va))
-        return self._readings(
-            vm, va, [g(take(real, g.nodes), take(imag, g.nodes)) for g in self.groups]
-        )
+        return self._readings(vm, va, [group.at(real, imag) for group in self.groups])
 
     def linearise(self, x: Float[Array, " n"]) -> tuple[Float[Array, " m"], Array]:
         """h(x), and the Jacobian's entries in the order of `layout`."""
@@ -118,10 +127,7 @@ class NetworkFunction(eqx.Module):
         (real, imag), *slopes = stored((rectangular, to_polar(ones, zeros), to_polar(zeros, ones)))
         values, entries = [], [jnp.ones(len(self.channel_source) - self._coupled_count, x.dtype)]
         for group in self.groups:
-            value, pull_back = jax.vjp(
-                group, *stored((take(real, group.nodes), take(imag, group.nodes)))
-            )
-            by_real, by_imag = stored(pull_back(jnp.ones_like(value)))
+            value, (by_real, by_imag) = group.linearise(real, imag)
             values.append(value)
             for real_slope, imag_slope in slopes:
                 entry = by_real * take(real_slope, group.nodes) + by_imag * take(
@@ -169,10 +175,8 @@ def _grouped(network: Network, channels: Channels) -> tuple[np.ndarray, list[_Gr
     groups = []
     for chosen, term in zip(members, terms, strict=True):
         kind = channels.kind[chosen]
-        is_second = np.isin(kind, (Kind.Q, Kind.Q_FLOW, Kind.CURRENT_ANGLE))
-        is_current = kind >= Kind.CURRENT if (kind >= Kind.CURRENT).any() else None
+        turned = values[term] * np.where(np.isin(kind, (Kind.Q, Kind.Q_FLOW)), 1j, 1)
         group_nodes = np.where(term >= 0, nodes[term], own[chosen]).astype("i4")
-        groups.append(
-            _Group(group_nodes, values[term].real, values[term].imag, is_second, is_current)
-        )
+        kinds = kind.astype("i4") if (kind >= Kind.CURRENT).any() else None
+        groups.append(_Group(group_nodes, turned.real, turned.imag, kinds))
     return np.concatenate(members), groups
