@@ -136,7 +136,7 @@ def bench(
         "device": devices,
         "block_size": block_sizes,
     }
-    cases = list(itertools.product(map(load_network, networks), *axes.values()))
+    cases: list[tuple] = list(itertools.product(map(load_network, networks), *axes.values()))
     with progress_bars(progress) as new_bar:
         report = new_bar("bench", len(cases))
         for network, *values in cases:

@@ -24,10 +24,8 @@ def _per_trial(study: Study, table: Published) -> xr.DataArray:
     if table.bus is None:
         return data[table.metric]
     error = (data["vm"] - data["true_vm"]).sel(bus=table.bus)
-    value = (
-        np.sqrt((error**2).mean("step")) if table.metric == "rmse_vm" else abs(error).mean("step")
-    )
-    return value.where(data["status"].sel(trial=data["kept_trial"]) == 0)  # type: ignore[attr-defined]
+    value = (error**2).mean("step") ** 0.5 if table.metric == "rmse_vm" else abs(error).mean("step")
+    return value.where(data["status"].sel(trial=data["kept_trial"]) == 0)
 
 
 def judge(

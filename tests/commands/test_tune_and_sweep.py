@@ -76,9 +76,8 @@ def test_the_gradient_of_a_long_run_passes_its_checkpoints():
 
 
 def test_the_likelihood_tunes_on_recorded_readings_without_a_truth():
-    scenario = small(
-        steps=60, load={"model": "walk", "paths": 1}, filters={"ekf": {"process_variance": 1e-10}}
-    )
+    stiff = {"forecast": "persistence", "process_variance": 1e-10}
+    scenario = small(steps=60, load={"model": "walk", "paths": 1}, filters={"ekf": stiff})
     readings, truth = jaxse.simulate(scenario)
     options = {"params": "process_variance", "method": "search", "runs": 30}
     tuning = jaxse.tune(scenario, "ekf", measurements=readings, **options)
@@ -86,7 +85,7 @@ def test_the_likelihood_tunes_on_recorded_readings_without_a_truth():
 
     def error(variance):
         states = jaxse.estimate(
-            "ieee14", readings, filter="ekf", options={"process_variance": variance}
+            "ieee14", readings, filter="ekf", options=stiff | {"process_variance": variance}
         ).states
         return abs(states.va_degree - truth.va_degree).mean()
 
