@@ -45,17 +45,21 @@ class Cloud(eqx.Module):
 
     points: Float[Array, "k particles"]
     log_weights: Float[Array, " particles"]  # normalised
-    key: Array
+    seed: Array  # a key's raw words: a typed key breaks the gradient of `only_if`
 
     @property
     def mean(self) -> Float[Array, " k"]:
         return self.points @ jnp.exp(self.log_weights)
 
+    def split(self) -> tuple["Cloud", Array]:
+        """The cloud with a new seed, and a key to use once."""
+        kept, used = jax.random.split(jax.random.wrap_key_data(self.seed, impl="threefry2x32"))
+        return dataclasses.replace(self, seed=jax.random.key_data(kept)), used
+
     def draw(self) -> tuple["Cloud", Float[Array, "k particles"]]:
         """Standard normal numbers, one for each entry of `points`."""
-        key, used = jax.random.split(self.key)
-        normal = jax.random.normal(used, self.points.shape, self.points.dtype)
-        return dataclasses.replace(self, key=key), normal
+        cloud, key = self.split()
+        return cloud, jax.random.normal(key, self.points.shape, self.points.dtype)
 
 
 def residual_resample(key: Array, weights: Float[Array, " particles"]) -> Int[Array, " particles"]:
@@ -77,8 +81,8 @@ class Sampler(Configurable):
     def cloud(self, point: Float[Array, " k"], key: Array | None) -> Cloud:
         """Equal particles, all at one point."""
         even = jnp.full(self.particles, -math.log(self.particles), point.dtype)
-        key = jax.random.key(0) if key is None else key
-        return Cloud(jnp.tile(point[:, None], (1, self.particles)), even, key)
+        seed = jax.random.bits(jax.random.key(0) if key is None else key, (2,), jnp.uint32)
+        return Cloud(jnp.tile(point[:, None], (1, self.particles)), even, seed)
 
     def log_likelihood(
         self, model: Model, frame: Frame, predicted: Float[Array, "m particles"]
@@ -91,13 +95,13 @@ class Sampler(Configurable):
 
         The mean is taken before resampling, which could only add noise to it.
         """
-        key, used = jax.random.split(cloud.key)
+        cloud, key = cloud.split()
         log_weights = jax.nn.log_softmax(cloud.log_weights + log_ratio)
         weights = jnp.exp(log_weights)
         degenerate = 1 / jnp.sum(weights**2) < self.resample_below * self.particles
-        kept = jnp.where(degenerate, points[:, residual_resample(used, weights)], points)
+        kept = jnp.where(degenerate, points[:, residual_resample(key, weights)], points)
         log_weights = jnp.where(degenerate, -math.log(self.particles), log_weights)
-        return Cloud(kept, log_weights, key), points @ weights
+        return Cloud(kept, log_weights, cloud.seed), points @ weights
 
 
 class Bootstrap(Filter):
