@@ -55,6 +55,7 @@ def fit_observer(
     dictionary: Dictionary,
     readings: Float[Array, "m pairs"] | None = None,
     cutoff: Any = CUTOFF,
+    max_rank: int | None = None,
 ) -> Observer:
     """Fit to snapshots, a column each: `after` is one step on from `before`.
 
@@ -70,6 +71,8 @@ def fit_observer(
         raise InputError(f"readings has shape {readings.shape}: give a column for each pair")
     of_before, of_after = jnp.split(dictionary(jnp.hstack([before, after]), before), 2, axis=1)
     left, inverse, right = _truncated_svd(of_before, dictionary.cutoff(cutoff))
+    if max_rank is not None:
+        inverse = inverse.at[max_rank:].set(0.0)
     from_functions = inverse[:, None] * left.T
     # The snapshots' own coordinates are orthonormal, so each regression on them is one product.
     regress = jnp.where(inverse[None, :] == 0, 0.0, right.T)

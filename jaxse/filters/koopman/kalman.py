@@ -121,7 +121,9 @@ class KoopmanKalman(Filter):
         before, after = history[:, :-1], history[:, 1:]
         readings = model(before)
         unwrapped = readings[:, -1:] + model.residual(readings, readings[:, -1:])
-        return fit_observer(before, after, self.dictionary, unwrapped, cutoff)
+        # Further coordinates would be invisible in x, so P would not cover what they do to A z.
+        max_rank = model.state_count + 1
+        return fit_observer(before, after, self.dictionary, unwrapped, cutoff, max_rank)
 
     def _cloud(self, mean: Array, key: Array | None) -> Any:
         return None
