@@ -14,7 +14,7 @@ import xarray as xr
 from jaxse.cache import compile_cache
 from jaxse.commands.execution import progress_bars, require_count, save_with_report
 from jaxse.commands.recording import LoadedRecording, load_recording
-from jaxse.engine.job import digest
+from jaxse.engine.identity import digest
 from jaxse.engine.replay import Reading, before_first_frame, take_frames
 from jaxse.errors import InputError, JaxseWarning
 from jaxse.files import write_text

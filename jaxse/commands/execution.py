@@ -15,7 +15,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from jaxse.engine.job import digest
+from jaxse.engine.identity import digest
 from jaxse.engine.runner import Runner
 from jaxse.engine.workers import ClusterWorkers, LocalWorkers, Workers
 from jaxse.errors import InputError, JaxseWarning, suggestion

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxse.engine.sizing import require_memory
 from jaxse.errors import InputError, JaxseWarning
 from jaxse.filters import Filter, Frame
 from jaxse.filters.static import robust_estimate
@@ -119,6 +120,7 @@ def load_recording(
     recording = read_measurements(
         measurements, network, bus_sign=bus_sign, table_format=table_format
     )
+    require_memory(network.state_count, len(recording.channels))
     period, scan = _rates(~np.isnan(recording.values))
     channels = with_known_values(network, dataclasses.replace(recording.channels, period=period))
     values, sigma = with_known_columns(network, channels, recording.values, recording.sigma)

@@ -19,7 +19,7 @@ from jaxse.commands.execution import (
 )
 from jaxse.commands.recording import load_recording
 from jaxse.engine.experiment import Experiment, Recorded
-from jaxse.engine.job import digest
+from jaxse.engine.identity import digest
 from jaxse.engine.metrics import OBJECTIVES
 from jaxse.engine.statistics import interval_summary
 from jaxse.errors import InputError

@@ -6,7 +6,9 @@ more than they gain. Private runtimes avoid that, and need no setting made befor
 
 import functools
 import os
+import pickle
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -76,27 +78,52 @@ def compiler_options() -> dict[str, Any]:
     return {name: value for name, value in _OPTIONS.items() if is_known(name)}
 
 
-class PortableProgram:
-    """Machine code, taken from the disk cache where it is there."""
+class PortableProgram(NamedTuple):
+    """Machine code that any runtime can load."""
 
-    def __init__(self, lowered: Any) -> None:
-        text, self._trees = lowered.as_text(), (lowered.in_tree, lowered.out_tree)
-        routines = re.findall(r"custom_call @(\w+)", text)
-        self._needs_spare_threads = not all(map(_KEEPS_TO_ITS_THREAD.fullmatch, routines))
-        flags = os.environ.get("XLA_FLAGS"), jax.config.values.get("jax_disable_most_optimizations")
-        key = f"{jax.__version__} {jaxlib.__version__} {flags} {_OPTIONS} {text}"
-        if (code := read_program(key)) is None:
-            # A program that came from JAX's own cache cannot be serialised again.
-            with jax_settings(jax_enable_compilation_cache=False):
-                code = serialize_executable.serialize(lowered.compile(compiler_options()))[0]
-            write_program(key, code)
-        self._code = code
+    code: bytes
+    in_tree: Any
+    out_tree: Any
+    needs_spare_threads: bool
 
     def load(self, runtime: Runtime) -> tuple[Any, Any]:
         """The program in that runtime, and the device that its inputs must be on."""
-        threads = runtime.callers * (4 if self._needs_spare_threads else 1)
+        threads = runtime.callers * (4 if self.needs_spare_threads else 1)
         device = _private_device(runtime.number, threads)
         program = serialize_executable.deserialize_and_load(
-            self._code, *self._trees, device.client, [device]
+            self.code, self.in_tree, self.out_tree, device.client, [device]
         )
         return program, device
+
+
+def _from_cache(key: str, make: Callable[[], PortableProgram]) -> PortableProgram:
+    flags = os.environ.get("XLA_FLAGS"), jax.config.values.get("jax_disable_most_optimizations")
+    key = (
+        f"{jax.__version__} {jaxlib.__version__} {flags} {_OPTIONS} {PortableProgram._fields} {key}"
+    )
+    if stored := read_program(key):
+        return pickle.loads(stored)
+    program = make()
+    write_program(key, pickle.dumps(program))
+    return program
+
+
+def portable_program(lower: Callable[[], Any], name: str | None = None) -> PortableProgram:
+    """Compile, unless the disk cache has this `name` or else this very program."""
+    if name is not None:
+        return _from_cache(name, lambda: portable_program(lower))
+    lowered = lower()
+    text = lowered.as_text()
+
+    def compiled() -> PortableProgram:
+        # A program that came from JAX's own cache cannot be serialised again.
+        with jax_settings(jax_enable_compilation_cache=False):
+            code, in_tree, out_tree = serialize_executable.serialize(
+                lowered.compile(compiler_options())
+            )
+        routines = re.findall(r"custom_call @(\w+)", text)
+        return PortableProgram(
+            code, in_tree, out_tree, not all(map(_KEEPS_TO_ITS_THREAD.fullmatch, routines))
+        )
+
+    return _from_cache(f"{lowered.in_tree} {lowered.out_tree} {text}", compiled)

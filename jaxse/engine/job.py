@@ -1,6 +1,5 @@
 """A job is one program with its inputs. A task is a range of its trials, run on one device."""
 
-import hashlib
 import threading
 import time
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ import numpy as np
 from jaxse.engine import cpu
 from jaxse.engine.block import Plan, run_block
 from jaxse.engine.experiment import Experiment
+from jaxse.engine.identity import digest, foreign_classes, release, tracing_context
 from jaxse.engine.tally import Tally, merge
 from jaxse.filters.base import Filter
 
@@ -50,7 +50,10 @@ class _Signature(NamedTuple):
 
 @lru_cache(maxsize=64)
 def _portable(signature: _Signature) -> cpu.PortableProgram:
-    return cpu.PortableProgram(signature.lower(jax.local_devices(backend="cpu")[0]))
+    """Tracing takes seconds, so jaxse's own filters skip it when they are in the disk cache."""
+    is_ours = not foreign_classes(signature.structure) and not any(signature.constants)
+    name = f"{tracing_context()} {signature}" if is_ours else None
+    return cpu.portable_program(lambda: signature.lower(jax.local_devices(backend="cpu")[0]), name)
 
 
 @lru_cache(maxsize=cpu.MOST_RUNTIMES)
@@ -79,7 +82,8 @@ class Job:
     def fingerprint(self) -> str:
         """Equal for jobs that give the same results."""
         inputs = (self.filter, self.parameters, self.experiment)
-        return digest(inputs, f"{self.plan} {self.precision}")
+        # A later release may mend a result, and must not mix its own with an earlier one's.
+        return digest(inputs, f"{self.plan} {self.precision} {release()}")
 
     def inputs(self, trials: np.ndarray, real: np.ndarray) -> tuple:
         return self.filter, self.parameters, self.experiment, trials, real
@@ -92,7 +96,7 @@ class Job:
             yield from np.split(members, range(self.block_size, len(members), self.block_size))
 
     def load(self, place: Any) -> "LoadedJob":
-        """Copy the inputs to a device or runtime and compile for it, unless that was done before."""
+        """Copy the inputs to a device or runtime, and compile for it unless that is done."""
         padding = np.zeros(self.block_size, np.uint32)
         leaves, structure = jax.tree.flatten(self.inputs(padding, padding > 0))
         leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
@@ -132,15 +136,3 @@ class LoadedJob:
         return tally._replace(
             per_trial={k: v[..., : len(trials)] for k, v in tally.per_trial.items()}
         )
-
-
-def digest(tree: Any, salt: str = "") -> str:
-    """A hash of a pytree's structure, classes and values."""
-    leaves, structure = jax.tree.flatten(tree)
-    hashed = hashlib.sha256(f"{salt} {structure}".encode())
-    for leaf in leaves:
-        if eqx.is_array(leaf):
-            hashed.update(f"{leaf.shape}{leaf.dtype}".encode() + np.asarray(leaf).tobytes())
-        else:
-            hashed.update(getattr(leaf, "__qualname__", repr(leaf)).encode())
-    return hashed.hexdigest()[:20]

@@ -12,10 +12,25 @@ _CACHE_BYTES = 2**20  # a CPU block is fastest while its matrices fit a core's o
 _TASK_FLOPS = 2e9  # a few tenths of a second, so that little is lost to an interruption
 
 
+def _exact_bytes(n: int, m: int) -> int:
+    return 8 * (10 * n * n + 4 * n * m)
+
+
 def _trial_bytes(experiment: Experiment, shared: bool) -> int:
     """About what one more trial in a block costs."""
     n, m = experiment.model.state_count, len(experiment.model.sigma)
-    return 8 * (16 * n + 8 * m if shared else 10 * n * n + 4 * n * m)
+    return 8 * (16 * n + 8 * m) if shared else _exact_bytes(n, m)
+
+
+def require_memory(states: int, channels: int, memory: int | None = None) -> None:
+    """Refuse a filter that cannot fit in `memory` bytes; by default, in this machine's."""
+    memory = memory or psutil.virtual_memory().total
+    if (needed := _exact_bytes(states, channels)) > memory:
+        raise InputError(
+            f"a filter over {states} states and {channels} channels needs about "
+            f"{needed / 2**30:.0f} GB, and there are {memory / 2**30:.0f} GB: reduce the network, "
+            "or use a larger machine"
+        )
 
 
 class Hardware(NamedTuple):
@@ -35,11 +50,7 @@ def _power_of_two(limit: float) -> int:
 def choose_block_size(experiment: Experiment, shared: bool, trials: int, device: Hardware) -> int:
     """A CPU wants blocks that stay in its cache; an accelerator wants all that fit its memory."""
     n, memory = experiment.model.state_count, device.memory
-    if (needed := _trial_bytes(experiment, shared=False)) > memory:
-        raise InputError(
-            f"a filter over {n} states needs about {needed / 2**30:.0f} GB, and the device has "
-            f"{memory / 2**30:.0f} GB: reduce the network, or use a larger machine"
-        )
+    require_memory(n, len(experiment.model.sigma), memory)
     fits_memory = _power_of_two(memory / 8 / _trial_bytes(experiment, shared))
     per_group = -(-trials // experiment.paths) if shared else trials
     enough = _power_of_two(2 * per_group - 1)

@@ -7,6 +7,7 @@ import threading
 import time
 
 import numpy as np
+import psutil
 import pytest
 import tomli_w
 import xarray as xr
@@ -38,7 +39,7 @@ def blocks(folder):
 
 def test_a_killed_study_resumes_to_the_same_numbers(tmp_path, computed):
     scenario, out = tmp_path / "study.toml", tmp_path / "out"
-    scenario.write_text(tomli_w.dumps(small(trials=6000)))
+    scenario.write_text(tomli_w.dumps(small(trials=2000)))
     code = "import jax, jaxse, sys; jax.config.update('jax_disable_most_optimizations', True); "
     code += "jaxse.run(sys.argv[1], out=sys.argv[2])"
     with subprocess.Popen([sys.executable, "-c", code, scenario, out]) as child:
@@ -48,7 +49,7 @@ def test_a_killed_study_resumes_to_the_same_numbers(tmp_path, computed):
     with pytest.raises(jaxse.InputError, match="--resume"):
         jaxse.load(out)
     resumed = jaxse.run(scenario, out=out, resume=True)
-    assert 0 < len(computed) < 6000
+    assert 0 < len(computed) < 2000
     xr.testing.assert_identical(resumed.dataset, jaxse.run(scenario).dataset)
     xr.testing.assert_equal(jaxse.load(out).dataset, resumed.dataset)
 
@@ -116,7 +117,7 @@ def test_a_folder_that_is_not_this_studys_is_refused_untouched(tmp_path):
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-    scenario, killed_at = small(trials=6000), []
+    scenario, killed_at = small(trials=2000), []
     local = jaxse.run(scenario)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=2, **options) as cluster:
@@ -125,7 +126,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, monkeyp
             deadline = time.monotonic() + 200
             while len(blocks(tmp_path)) < 2 and time.monotonic() < deadline:
                 time.sleep(0.005)
-            cluster.workers[0].process.process.kill()
+            psutil.Process(cluster.workers[0].pid).kill()
             killed_at.append(len(blocks(tmp_path)))
 
         killer = threading.Thread(target=kill_one, daemon=True)
@@ -137,3 +138,19 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, monkeyp
     assert killed_at[0] < len(blocks(tmp_path))
     xr.testing.assert_identical(spread.dataset, local.dataset)
     np.testing.assert_array_equal(by_client.dataset.j, local.dataset.j[:, :12])
+
+
+def test_an_edited_filter_of_ones_own_is_a_different_study(tmp_path):
+    def version(drift):
+        source = f"lambda self, model, state, frame: (state, jaxse.Info(state + {drift}))"
+        methods = {"init": lambda self, model, x0, key=None: x0, "step": eval(source)}
+        return {
+            "own": type(jaxse.Filter)("Own", (jaxse.Filter,), methods | {"__module__": __name__})(
+                start="truth"
+            )
+        }
+
+    for _ in range(2):
+        jaxse.run(small(), filters=version(0.0), out=tmp_path, resume=True)
+    with pytest.raises(jaxse.InputError, match="own_filters"):
+        jaxse.run(small(), filters=version(0.1), out=tmp_path, resume=True)

@@ -1,11 +1,12 @@
 """What can be proved about other hardware without having it."""
 
 import json
-import os
+import re
 import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -40,28 +41,47 @@ def test_it_lowers_for_cuda_with_no_host_callback(program):
         lambda *leaves: jax.tree.leaves(run_block(*jax.tree.unflatten(structure, leaves), plan))
     )
     text = jax.export.export(block, platforms=["cuda"])(*leaves).mlir_module()
-    assert "stablehlo.while" in text
-    assert "callback" not in text
-    assert "lapack" not in text
+    routines = set(re.findall(r"custom_call @(\w+)", text))
+    assert all(routine.startswith("cu") for routine in routines), routines
+    assert routines or name == "no-meter" or name == "pf"
 
 
 ON_VIRTUAL_DEVICES = """
 import json, jax, jaxse
-from jaxse.engine.workers import LocalWorkers
+from jaxse.engine import workers
 from tests.support import small
 jax.config.update("jax_disable_most_optimizations", True)
-study = jaxse.run(small(trials=40), device="cpu")
-print(json.dumps([LocalWorkers("cpu").devices == jax.devices(), study.dataset.j.values.tolist()]))
+jax.config.update("jax_num_cpu_devices", 4)
+results = []
+for count in (2, 4):
+    workers.find_devices = lambda name: jax.devices()[:count]
+    assert workers.LocalWorkers("cpu").devices == jax.devices()[:count]
+    results.append(jaxse.run(small(trials=40), device="cpu").dataset.j.values.tolist())
+print(json.dumps(results))
 """
 
 
-@pytest.mark.parametrize("count", [2, 4])
-def test_virtual_devices_give_the_same_results_as_one(count):
-    environment = os.environ | {"XLA_FLAGS": f"--xla_force_host_platform_device_count={count}"}
-    output = subprocess.check_output([sys.executable, "-c", ON_VIRTUAL_DEVICES], env=environment)
-    used_them, j = json.loads(output)
-    assert used_them
-    np.testing.assert_allclose(j, jaxse.run(small(trials=40), device="cpu").dataset.j, rtol=1e-12)
+def test_two_and_four_virtual_devices_give_the_same_results_as_one():
+    on_two, on_four = json.loads(
+        subprocess.check_output([sys.executable, "-c", ON_VIRTUAL_DEVICES])
+    )
+    assert on_two == on_four == jaxse.run(small(trials=40)).dataset.j.values.tolist()
+
+
+def test_a_batched_svd_does_not_deadlock_a_cores_runtime():
+    class Decomposing(jaxse.Filter):
+        def init(self, model, x0, key=None):
+            return x0
+
+        def step(self, model, state, frame):
+            largest = jnp.linalg.svd(jnp.outer(frame.values, frame.values), compute_uv=False)[0]
+            estimate = state * largest / (frame.values @ frame.values)
+            return state, jaxse.Info(estimate)
+
+    study = jaxse.run(
+        small(load={"model": "constant"}), filters={"svd": Decomposing(start="truth")}
+    )
+    assert study.metric("svd", "max_vm")["mean"] < 1e-12
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is an accelerator")

@@ -12,6 +12,7 @@ import numpy as np
 import tomli_w
 
 from jaxse.engine.experiment import Simulated
+from jaxse.engine.sizing import require_memory
 from jaxse.errors import InputError, suggestion
 from jaxse.filters import Filter, make_filter
 from jaxse.filters.no_meter import NoMeter
@@ -58,7 +59,9 @@ class Setup:
 
     @cached_property
     def channels(self) -> Channels:
-        return build_channels(self.file, self.network)
+        channels = build_channels(self.file, self.network)
+        require_memory(self.network.state_count, len(channels))
+        return channels
 
     @cached_property
     def model(self) -> Model:
