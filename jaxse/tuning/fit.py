@@ -9,7 +9,7 @@ from jaxse.tuning.objective import Objective, Scores
 from jaxse.tuning.search import screens_shared, search, space_filling, trials_per_candidate
 
 METHODS = ("auto", "search", "gradient")
-_FINALISTS = 4
+_SEARCH_FINALISTS = 3
 _MOST_CONFIRMING_TRIALS = 32
 _FIRST_CONFIRMING_TRIAL = 2**29
 _MOST_REFINING_RUNS = 640
@@ -34,17 +34,18 @@ def _searching_runs(objective: Objective, method: str, runs: int) -> int:
 
 def fit(objective: Objective, method: str, runs: int, seed: int) -> Fit:
     space, searched, descent, spent = objective.space, None, None, 0
+    # The start is always a finalist: the winner of many candidates on few trials may be lucky.
     finalists = [space.start_point[None, :]]
     if budget := _searching_runs(objective, method, runs):
         searched = search(objective, budget, seed)
         spent += len(searched.mean) * trials_per_candidate(objective, budget)
-        finalists = [searched.best(_FINALISTS if method == "search" else 2)]
+        finalists.append(searched.best(_SEARCH_FINALISTS if method == "search" else 2))
     if method != "search":
         if searched is None:
             others = space_filling(len(space.names), 3 if runs >= 2000 else 1, seed)
             starts, rate = np.vstack([finalists[0], 0.2 + 0.6 * others]), 0.4
         else:
-            starts, rate = finalists[0], 0.2
+            starts, rate = finalists[1], 0.2
         descent = descend(objective, starts, runs - spent, rate)
         spent += descent.runs
         finalists.append(descent.points[-1])
