@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxse.engine.block import Plan
 from jaxse.engine.experiment import Experiment
-from jaxse.engine.runner import Runner
+from jaxse.engine.runner import Label, Runner
 from jaxse.engine.tally import Tally
 from jaxse.filters.base import Filter
 from jaxse.tuning.space import Space
@@ -49,7 +49,7 @@ class Objective:
         """A recording is a single trial."""
         return range(first, first + count) if self.experiment.is_random else range(1)
 
-    def run(self, parameters: dict, trials: range, label: str, **plan: bool) -> Tally:
+    def run(self, parameters: dict, trials: range, label: Label, **plan: bool) -> Tally:
         tally, seconds, compile_seconds = self.runner.run(
             self.filter, self.experiment, Plan((self.metric,), **plan), trials, parameters, label
         )
@@ -64,7 +64,7 @@ class Objective:
         return Scores(points, mean, values.shape[1] - finished)
 
     def __call__(
-        self, points: np.ndarray, trials: range, label: str, shared: bool = False
+        self, points: np.ndarray, trials: range, label: Label, shared: bool = False
     ) -> Scores:
         return self.scores(
             points, self.run(self.space.parameters(points), trials, label, shared=shared)

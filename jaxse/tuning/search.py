@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
+from scipy.special import ndtri
 from scipy.stats import qmc
 
 from jaxse.tuning.objective import Objective, Scores, joined
 
-_SHARES = (0.5, 0.75, 1.0)  # of the candidates, used up by the end of each round
+# Of the candidates, used up by the end of each round. The first round covers the whole space.
+_SHARES = (0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 
 
 def space_filling(dimensions: int, count: int, seed: int) -> np.ndarray:
@@ -27,24 +29,29 @@ def screens_shared(objective: Objective, runs: int) -> bool:
     return objective.can_share and trials_per_path >= 8
 
 
+def _near_the_best(so_far: Scores, uniform: np.ndarray) -> np.ndarray:
+    """Spread points about the best as the runners-up are, so that they follow a narrow valley."""
+    dimensions = uniform.shape[1]
+    best, *others = so_far.best(1 + max(8, 2 * dimensions))
+    gaps = np.array(others) - best if others else 0.3 * np.eye(dimensions)
+    shape = np.linalg.cholesky(gaps.T @ gaps / len(gaps) + 1e-5 * np.eye(dimensions))
+    return np.clip(best + 0.8 * ndtri(np.clip(uniform, 1e-3, 1 - 1e-3)) @ shape.T, 0, 1)
+
+
 def search(objective: Objective, runs: int, seed: int) -> Scores:
     """Every candidate tried. The filter's own setting is the first."""
-    trials = range(trials_per_candidate(objective, runs))
+    trials, shared = range(trials_per_candidate(objective, runs)), screens_shared(objective, runs)
     candidates, dimensions = max(runs // len(trials), 1), len(objective.space.names)
+    report = objective.runner.progress("search", candidates * len(trials))
     rounds: list[Scores] = []
-    centre, reach = np.full(dimensions, 0.5), 0.5
     for index, share in enumerate(_SHARES):
-        count = math.ceil(share * candidates) - sum(len(done.mean) for done in rounds)
+        count = math.ceil(round(share * candidates, 6)) - sum(len(done.mean) for done in rounds)
         if not count:
             continue
-        points = np.clip(
-            centre + reach * (2 * space_filling(dimensions, count, seed + index) - 1), 0, 1
-        )
-        if not rounds:
+        points = space_filling(dimensions, count, seed + index)
+        if rounds:
+            points = _near_the_best(joined(rounds), points)
+        else:
             points[0] = objective.space.start_point
-        label = f"search {index + 1}/{len(_SHARES)}"
-        rounds.append(objective(points, trials, label, shared=screens_shared(objective, runs)))
-        # The next box spans the gaps to the best point's neighbours.
-        centre = joined(rounds).best(1)[0]
-        reach *= min(3 / count ** (1 / dimensions), 0.5)
+        rounds.append(objective(points, trials, report, shared=shared))
     return joined(rounds)
