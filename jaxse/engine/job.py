@@ -40,7 +40,8 @@ class _Signature(NamedTuple):
 
     def program(self, arrays: list) -> Tally:
         leaves = [c if a is None else a for a, c in zip(arrays, self.constants, strict=True)]
-        return run_block(*jax.tree.unflatten(self.structure, leaves), self.plan)  # type: ignore[call-arg]
+        filter, experiment, parameters, trials, real = jax.tree.unflatten(self.structure, leaves)
+        return run_block(filter, parameters, experiment, trials, real, self.plan)
 
     def lower(self, device: Any) -> Any:
         sharding = jax.sharding.SingleDeviceSharding(device)
@@ -85,8 +86,14 @@ class Job:
         # A later release may mend a result, and must not mix its own with an earlier one's.
         return digest(inputs, f"{self.plan} {self.precision} {release()}")
 
-    def inputs(self, trials: np.ndarray, real: np.ndarray) -> tuple:
-        return self.filter, self.parameters, self.experiment, trials, real
+    def differs_in_values_only(self, other: "Job") -> bool:
+        """Whether `other`'s program and arrays on a device serve this job too."""
+
+        def form(job: Job) -> tuple:
+            return job.plan, job.block_size, job.precision, sorted(job.parameters), job.candidates
+
+        same_arrays = self.filter is other.filter and self.experiment is other.experiment
+        return same_arrays and form(self) == form(other)
 
     def _blocks(self, trials: range) -> Iterator[np.ndarray]:
         """Trials that share a gain must share a path too."""
@@ -98,7 +105,9 @@ class Job:
     def load(self, place: Any) -> "LoadedJob":
         """Copy the inputs to a device or runtime, and compile for it unless that is done."""
         padding = np.zeros(self.block_size, np.uint32)
-        leaves, structure = jax.tree.flatten(self.inputs(padding, padding > 0))
+        leaves, structure = jax.tree.flatten(
+            (self.filter, self.experiment, self.parameters, padding, padding > 0)
+        )
         leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
         constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         with computing_in(self.precision), _compiling:
@@ -110,14 +119,14 @@ class Job:
             program, device = _compiled(signature, place)
             seconds = time.perf_counter() - began
             arrays = jax.device_put([None if a is None else np.asarray(a) for a in arrays], device)
-        return LoadedJob(self, program, arrays[:-2], seconds)
+        return LoadedJob(self, program, arrays[: -2 - len(self.parameters)], seconds)
 
 
 @dataclass(frozen=True)
 class LoadedJob:
     job: Job
     program: Any
-    arrays: list
+    arrays: list  # of the filter and the experiment
     compile_seconds: float
 
     def run(self, trials: range) -> Tally:
@@ -130,8 +139,9 @@ class LoadedJob:
     def _run_block(self, trials: np.ndarray) -> Tally:
         slots = np.arange(self.job.block_size)
         padded = trials[np.minimum(slots, len(trials) - 1)]
+        parameters = jax.tree.leaves(self.job.parameters)
         with computing_in(self.job.precision):
-            outputs = self.program([*self.arrays, padded, slots < len(trials)])
+            outputs = self.program([*self.arrays, *parameters, padded, slots < len(trials)])
         tally = jax.tree.map(np.asarray, outputs)
         return tally._replace(
             per_trial={k: v[..., : len(trials)] for k, v in tally.per_trial.items()}

@@ -16,7 +16,8 @@ from jaxse.engine.tally import Tally, merge
 from jaxse.engine.workers import Workers
 from jaxse.filters.base import Filter
 
-_CANDIDATES_AT_ONCE = 8
+# The name of a new progress bar, or the function that advances one which is there already.
+Label = str | Callable[[int], None]
 
 
 class Store(Protocol):
@@ -48,6 +49,19 @@ def split_into_tasks(trials: range, size: int, finished: Sequence[range] = ()) -
         position = task.stop
 
 
+def _candidate_groups(count: int, plan: Plan) -> np.ndarray:
+    """The candidates of each job, padded with the last so that one program serves all.
+
+    Those of a job share a noise draw, which matters only where steps are cheap.
+    """
+    size = 1
+    if plan.gradient:
+        size = min(count, 4)
+    elif plan.shared and count > 1:
+        size = 8
+    return np.minimum(np.arange(size * -(-count // size)), count - 1).reshape(-1, size)
+
+
 @dataclass
 class Runner:
     """Runs filters on experiments, with the user's choice of hardware and storage."""
@@ -68,31 +82,16 @@ class Runner:
         plan: Plan,
         trials: range,
         parameters: dict[str, np.ndarray] | None = None,
-        label: str = "",
+        label: Label = "",
     ) -> Outcome:
         """Run every candidate in `parameters` on the same trials."""
         parameters = parameters or {}
         count = max((len(values) for values in parameters.values()), default=1)
-        # Candidates share a noise draw, which is worth batching for only where steps are cheap.
-        at_once = min(count, _CANDIDATES_AT_ONCE) if plan.shared or plan.gradient else 1
-        groups = np.minimum(np.arange(at_once * -(-count // at_once)), count - 1).reshape(
-            -1, at_once
-        )
-        size = self.block_size or choose_block_size(
-            experiment, plan.shared, len(trials), self.workers.hardware
-        )
-        jobs = [
-            Job(
-                filter,
-                experiment,
-                plan,
-                size,
-                self.precision,
-                {k: v[g] for k, v in parameters.items()},
-            )
-            for g in groups
-        ]
-        report = self.progress(label, len(groups) * at_once * len(trials))
+        groups, hardware = _candidate_groups(count, plan), self.workers.hardware
+        size = self.block_size or choose_block_size(experiment, plan.shared, len(trials), hardware)
+        batches = ({name: values[group] for name, values in parameters.items()} for group in groups)
+        jobs = [Job(filter, experiment, plan, size, self.precision, batch) for batch in batches]
+        report = label if callable(label) else self.progress(label, groups.size * len(trials))
         stream = _Stream(self, jobs, trials, report)
         tallies = [merge(stream.results(job)) for job in jobs]
         joined = (

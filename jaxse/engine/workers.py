@@ -1,5 +1,6 @@
 """Where tasks run: threads over this machine's cores and devices, or a Dask cluster."""
 
+import dataclasses
 import functools
 import queue
 import threading
@@ -12,7 +13,7 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it ca
 from threadpoolctl import threadpool_limits
 
 from jaxse.engine import cpu
-from jaxse.engine.job import Job
+from jaxse.engine.job import Job, LoadedJob
 from jaxse.engine.sizing import Hardware, workers_that_fit
 from jaxse.engine.tally import Tally
 from jaxse.errors import InputError
@@ -73,9 +74,18 @@ class LocalWorkers:
         for device in self.devices:
             self._idle.put(device)
         self._blas = threadpool_limits(1, user_api="blas")
+        self._last: dict[Any, LoadedJob] = {}
+
+    def _load(self, job: Job, device: Any) -> LoadedJob:
+        last = self._last.get(device)
+        if last is not None and job.differs_in_values_only(last.job):
+            return dataclasses.replace(last, job=job, compile_seconds=0.0)
+        return job.load(device)
 
     def accept(self, job: Job) -> tuple[Submit, float]:
-        loaded = {device: job.load(device) for device in dict.fromkeys(self.devices)}
+        loaded = self._last = {
+            device: self._load(job, device) for device in dict.fromkeys(self.devices)
+        }
         shares_memory = self.hardware.platform == "cpu"
         room = threading.Semaphore(
             workers_that_fit(job, self.hardware) if shares_memory else self.count
