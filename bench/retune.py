@@ -2,7 +2,8 @@
 
     python -m bench.retune [SCENARIO ...]
 
-Each search starts from the stored values. A command's files, such as a load profile, are looked for in the current folder.
+Each search starts from the stored values. A command's files, such as a load profile, are looked for
+in the current folder.
 """
 
 import functools

@@ -79,5 +79,6 @@ _kalman(
 register_filter("pf", Bootstrap, "bootstrap particle filter", particles=1000)
 register_filter("kkf", KoopmanKalman, "Kalman filter on a Koopman model of recent states (Wang)")
 register_filter("kkpf", KoopmanParticle, "particle filter with the KKF as its proposal (Wang)")
-register_filter("no-meter", NoMeter, "the previous true state; the baseline of oracle-aided filters"
+register_filter(
+    "no-meter", NoMeter, "the previous true state; the baseline of oracle-aided filters"
 )
