@@ -27,7 +27,7 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # Other routines, such as the SVD, may hand work to the pool and wait for it from inside the pool.
-_KEEPS_TO_ITS_THREAD = re.compile(r"lapack_.(potrf|trsm|geqrf|orgqr|getrf)_ffi")
+_KEEPS_TO_ITS_THREAD = re.compile(r"lapack_.(potrf|trsm|geqrf|orgqr|getrf)_ffi|LayoutConstraint")
 
 
 def core_count() -> int:
@@ -63,10 +63,15 @@ def _private_device(number: int, threads: int) -> Any:
 
 
 @functools.cache
+def _lowered_for_cpu(function: Callable) -> Any:
+    on_cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    return jax.jit(function).lower(jax.ShapeDtypeStruct((2, 2), "float32", sharding=on_cpu))
+
+
+@functools.cache
 def compiler_options() -> dict[str, Any]:
     """Those of the tuning options that the installed XLA knows. None changes a result."""
-    on_cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-    probe = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), "int32", sharding=on_cpu))
+    probe = _lowered_for_cpu(jax.lax.neg)
 
     def is_known(name: str) -> bool:
         try:
@@ -88,6 +93,8 @@ class PortableProgram(NamedTuple):
 
     def load(self, runtime: Runtime) -> tuple[Any, Any]:
         """The program in that runtime, and the device that its inputs must be on."""
+        # JAX links LAPACK when it first lowers a call to it. A cached program would crash before.
+        _lowered_for_cpu(jax.lax.linalg.cholesky)
         threads = runtime.callers * (4 if self.needs_spare_threads else 1)
         device = _private_device(runtime.number, threads)
         program = serialize_executable.deserialize_and_load(

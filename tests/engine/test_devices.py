@@ -1,6 +1,8 @@
 """What can be proved about other hardware without having it."""
 
 import json
+import os
+import pickle
 import re
 import subprocess
 import sys
@@ -12,6 +14,7 @@ import pytest
 
 import jaxse
 from jaxse.engine.block import Plan, run_block
+from jaxse.engine.job import Job
 from jaxse.engine.metrics import STUDY_METRICS
 from jaxse.engine.sizing import Hardware, choose_block_size
 from jaxse.filters.presets import PRESETS
@@ -109,3 +112,19 @@ def test_importing_and_running_leave_jaxs_settings_as_they_were():
     code = "import jax; old = dict(jax.config.values); from jaxse import *; "
     code += "assert old.items() <= jax.config.values.items()"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_new_process_runs_a_cached_program_before_it_has_compiled_anything(tmp_path):
+    """As a cluster's worker does."""
+    setup = load_scenario(small())
+    job = Job(setup.filters["ekf"], setup.experiment(), Plan(("j",)), 2)
+    (tmp_path / "job").write_bytes(pickle.dumps(job))
+    script = (
+        "import pickle, sys; from jaxse.engine.cpu import Runtime;"
+        "job = pickle.load(open(sys.argv[1], 'rb'));"
+        "print(job.load(Runtime(0)).run(range(2)).per_trial['j'].mean())"
+    )
+    command = [sys.executable, "-c", script, tmp_path / "job"]
+    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    compiled, cached = (float(subprocess.check_output(command, env=environment)) for _ in range(2))
+    assert 0 < compiled == cached < 1
