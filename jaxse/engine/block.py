@@ -59,8 +59,15 @@ def _each_candidate(function: Callable, *stacked: Any) -> Any:
     return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacked)))
 
 
+def _is_worth_keeping(primitive: Any, *_: Any, **__: Any) -> bool:
+    """For the backward pass. All but factors and solves is quicker to recompute than to fetch."""
+    return primitive.name in ("cholesky", "triangular_solve", "qr")
+
+
 def _scan_steps(advance: Callable, first: Any, steps: int, for_gradient: bool) -> tuple[Any, Any]:
     """For gradients, keep only every √steps-th state of a long run, and recompute the rest."""
+    if for_gradient:
+        advance = jax.checkpoint(advance, prevent_cse=False, policy=_is_worth_keeping)
     if not for_gradient or steps <= 64:
         return jax.lax.scan(advance, first, jnp.arange(steps))
     stride = math.isqrt(steps - 1) + 1

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxse.engine.experiment import Experiment, Scene
 from jaxse.filters.base import Filter, Frame
-from jaxse.filters.linalg import solve_lower
+from jaxse.filters.linalg import by_rows, solve_lower
 from jaxse.filters.static import robust_estimate, robust_weights, starting_state
 from jaxse.grid.model import Model
 
@@ -135,7 +135,7 @@ class Shared:
         # Zero for the EKF. It carries over what iterations or sigma points add to gain × misfit.
         own_misfit = clean.whitened(model, model(info.forecast)) * clean.sigma
         rest = info.estimate - info.forecast - info.gain @ own_misfit
-        means = forecasts + rest[:, None] + info.gain @ misfit(values, forecasts)
+        means = forecasts + rest[:, None] + by_rows(info.gain) @ misfit(values, forecasts)
 
         each = jnp.ones(values.shape[1])
         nis = jnp.nan * each

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxse.filters.base import Frame
-from jaxse.filters.linalg import cholesky, triangularise
+from jaxse.filters.linalg import cholesky, times_transposed, triangularise
 from jaxse.filters.loop import select
 from jaxse.filters.options import Configurable, number
 from jaxse.filters.update import Posterior
@@ -26,6 +26,7 @@ class Prediction(eqx.Module):
     carried: Float[Array, "n n"]  # the last estimate's factor, after the transition
     variances: Float[Array, " n"]
     columns: Float[Array, "n k"] | None = None
+    is_lower: bool = eqx.field(static=True, default=False)  # whether `carried` is triangular
 
     @property
     def _spread(self) -> Array:
@@ -38,7 +39,8 @@ class Prediction(eqx.Module):
         spread = self._spread
         if square_root:
             return triangularise(jnp.hstack([spread, jnp.diag(jnp.sqrt(self.variances))]))
-        return cholesky(spread @ spread.T + jnp.diag(self.variances))
+        covariance = times_transposed(spread, self.is_lower and self.columns is None)
+        return cholesky(covariance + jnp.diag(self.variances))
 
 
 class Forecast(Configurable):
@@ -89,7 +91,8 @@ class Persistence(Forecast):
         self, model: Model, memory: Any, mean: Array, factor: Array, frame: Frame
     ) -> tuple[Any, Prediction]:
         memory, forecast, slope = self.extrapolate(memory, mean, frame.dt, frame.scan)
-        return memory, Prediction(forecast, slope * factor, self.process_variances(model, frame.dt))
+        variances = self.process_variances(model, frame.dt)
+        return memory, Prediction(forecast, slope * factor, variances, is_lower=True)
 
 
 class HoltMemory(eqx.Module):

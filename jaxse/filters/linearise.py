@@ -5,41 +5,47 @@ and the noise have unit covariance. Sigma points append unknowns for what the sl
 """
 
 import abc
+import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxse.filters.base import Frame
-from jaxse.filters.linalg import transposed
+from jaxse.filters.linalg import by_rows, congruent, symmetric, transposed
 from jaxse.filters.options import Configurable, flag, number, word
 from jaxse.grid.model import Model
 from jaxse.grid.sparse import SparseJacobian
 
 
 class DenseSlope(eqx.Module):
-    """B as a matrix."""
+    """Bᵀ, in blocks of rows. Joining them would cost a copy, and hide BᵀWB's symmetry."""
 
-    matrix: Float[Array, "m k"]
+    blocks: tuple[Float[Array, "_ m"], ...]
 
     def times(self, u: Float[Array, "k ..."]) -> Float[Array, "m ..."]:
-        return self.matrix @ u
+        parts = jnp.split(u, np.cumsum([len(block) for block in self.blocks[:-1]], dtype=int))
+        products = (part.T @ block for part, block in zip(parts, self.blocks, strict=True))
+        return functools.reduce(jnp.add, products).T
 
     def transposed_times(self, residual: Float[Array, " m"]) -> Float[Array, " k"]:
-        return residual @ self.matrix
+        return jnp.concatenate([block @ residual for block in self.blocks])
 
     def gram(self, weights: Float[Array, " m"]) -> Float[Array, "k k"]:
-        return transposed(self.matrix) @ (weights[:, None] * self.matrix)
+        weighted = [weights[None, :] * block for block in self.blocks]
+        return symmetric(lambda i, j: weighted[i] @ self.blocks[j].T, len(self.blocks))
 
     def dense(self) -> Float[Array, "m k"]:
-        return self.matrix
+        return jnp.vstack(self.blocks).T
 
 
 class SparseSlope(eqx.Module):
     """B = H·L with H sparse, never multiplied out unless it is asked for."""
 
     jacobian: SparseJacobian
-    factor: Float[Array, "n k"] | None  # None for the identity
+    factor: Float[Array, "n k"] | None  # lower triangular, or None for the identity
 
     def _times_factor(self, rows: Array) -> Array:
         return rows if self.factor is None else rows @ self.factor
@@ -52,10 +58,8 @@ class SparseSlope(eqx.Module):
         return self._times_factor(self.jacobian.transposed_times(residual))
 
     def gram(self, weights: Float[Array, " m"]) -> Float[Array, "k k"]:
-        if self.factor is None:
-            return self.jacobian.gram(weights)
-        rows = transposed(self.factor)
-        return (rows @ self.jacobian.gram(weights)) @ rows.T
+        gram = self.jacobian.gram(weights)
+        return gram if self.factor is None else congruent(self.factor, gram)
 
     def dense(self) -> Float[Array, "m k"]:
         return self._times_factor(self.jacobian.dense())
@@ -111,8 +115,8 @@ class Cubature(Linearisation):
     def _kappa(self, n: int) -> Array | float:
         return 0.0
 
-    def _bias_column(self, bias: Array, n: int) -> list[Array]:
-        return []
+    def _remainder(self, curvature: Float[Array, "n m"]) -> list[Array]:
+        return [curvature - curvature.mean(0, keepdims=True)]
 
     @property
     def _negative_centre(self) -> bool:
@@ -121,18 +125,16 @@ class Cubature(Linearisation):
     def __call__(self, model: Model, frame: Frame, x: Array, factor: Array) -> Regression:
         n, own_states = len(x), factor.shape[1] - len(x)
         reach = jnp.sqrt(n + self._kappa(n))
-        offsets = transposed(reach * factor[:, :n].T)
+        offsets = reach * by_rows(factor[:, :n])
         values = model(x[:, None] + jnp.hstack([offsets, -offsets, jnp.zeros((n, 1))]))
-        ahead, behind = jnp.split(model.residual(values[:, :-1], values[:, -1:]), 2, axis=1)
-        curvature = (ahead + behind) / (2 * reach)
-        bias = curvature.sum(1) / reach
-        columns = [(ahead - behind) / (2 * reach), jnp.zeros((len(bias), own_states))]
-        if self.remainder:
-            columns += [curvature - curvature.mean(1, keepdims=True), *self._bias_column(bias, n)]
-        rows = jnp.where(frame.present, 1 / frame.sigma, 0.0)[:, None]
+        values = transposed(values)
+        changes = jax.vmap(model.residual, (0, None))(values[:-1], values[-1])
+        scale = jnp.where(frame.present, 1 / (2 * reach * frame.sigma), 0.0)[None, :]
+        slope, curvature = scale * (changes[:n] - changes[n:]), scale * (changes[:n] + changes[n:])
+        blocks = [jnp.pad(slope, ((0, own_states), (0, 0)))]
         return Regression(
-            frame.whitened(model, values[:, -1] + bias),
-            DenseSlope(rows * jnp.hstack(columns)),
+            frame.whitened(model, values[-1]) - n / reach * curvature.mean(0),
+            DenseSlope((*blocks, *(self._remainder(curvature) if self.remainder else ()))),
             self.remainder and self._negative_centre,
         )
 
@@ -143,13 +145,18 @@ class Unscented(Cubature):
     kappa: Array = number(1.0, positive=True, search=(0.1, 100.0), words=("3-n",))
 
     def extra_unknowns(self, n: int) -> int:
-        return n + 1 if self.remainder else 0
+        return n + self._negative_centre if self.remainder else 0
 
     def _kappa(self, n: int) -> Array | float:
         return 3.0 - n if self._negative_centre else self.kappa
 
-    def _bias_column(self, bias: Array, n: int) -> list[Array]:
-        return [jnp.sqrt(jnp.abs(self._kappa(n)) / n) * bias[:, None]]
+    def _remainder(self, curvature: Float[Array, "n m"]) -> list[Array]:
+        """The centre's term lies along the mean, so a positive one needs no row of its own."""
+        n, mean = len(curvature), curvature.mean(0, keepdims=True)
+        centre = jnp.sqrt(jnp.abs(self._kappa(n)) / (n + self._kappa(n))) * mean
+        if self._negative_centre:
+            return [curvature - mean, n**0.5 * centre]
+        return [curvature - (mean - centre)]
 
     @property
     def _negative_centre(self) -> bool:

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxse.filters.linalg import (
+    bands,
     cholesky,
     divide_by_transposed,
     solve_lower,
+    times_transposed,
     transposed,
     triangularise,
 )
-from jaxse.filters.linearise import Regression
+from jaxse.filters.linearise import Regression, SparseSlope
 
 
 class Factored(eqx.Module):
@@ -30,8 +32,13 @@ class Factored(eqx.Module):
         return solve_lower(self.root, solve_lower(self.root, right[::-1]), transposed=True)[::-1]
 
     def posterior_factor(self, prior_factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
-        n = len(prior_factor)
-        return divide_by_transposed(prior_factor[:, ::-1], self.root[-n:, -n:])[:, ::-1]
+        """`prior_factor` is lower triangular, so a band of rows needs only a corner of `root`."""
+        n, parts = len(prior_factor), []
+        for band in bands(n):
+            rows, corner = prior_factor[band, : band.stop], self.root[-band.stop :, -band.stop :]
+            solved = divide_by_transposed(rows[:, ::-1], corner)[:, ::-1]
+            parts.append(jnp.pad(solved, ((0, 0), (0, n - band.stop))))
+        return jnp.vstack(parts)
 
     def log_determinant(self) -> Array:
         return 2 * jnp.sum(jnp.log(jnp.diagonal(self.root)))
@@ -89,6 +96,16 @@ def state_response(solution: Solution, prior_factor: Float[Array, "n n"]) -> Flo
     """G⁻¹Lᵀ: how the state moves with each entry of the normal equations' right-hand side."""
     n, k = len(prior_factor), len(solution.u)
     return solution.inverse_times(jnp.vstack([prior_factor.T, jnp.zeros((k - n, n))]))
+
+
+def gain_rows(regression: Regression, solution: Solution, prior_factor: Array) -> Array:
+    """B G⁻¹Lᵀ, the gain's transpose before the weights. For a Jacobian that is just H P."""
+    slope = regression.slope
+    if isinstance(slope, SparseSlope):
+        rows = slope.jacobian.dense()
+        covariance = times_transposed(solution.posterior_factor(prior_factor), is_lower=True)
+        return rows @ covariance[: rows.shape[1]]
+    return slope.times(state_response(solution, prior_factor))
 
 
 def joseph_factor(

@@ -14,7 +14,7 @@ from jaxse.filters.linearise import Cubature, Jacobian, Linearisation, Regressio
 from jaxse.filters.loop import has_settled, iterate
 from jaxse.filters.options import Configurable, choice, count, flag, number, part
 from jaxse.filters.reweight import Correntropy, Exponential, Fit, Huber, Reweighting, StudentT
-from jaxse.filters.solvers import Solution, joseph_factor, solve, state_response
+from jaxse.filters.solvers import Solution, gain_rows, joseph_factor, solve
 from jaxse.grid.model import Model
 
 LINEARISATIONS = {"jacobian": Jacobian, "unscented": Unscented, "cubature": Cubature}
@@ -139,7 +139,9 @@ class Update(Configurable):
             fit = Fit(-u[:own], residual, admitted, variance, index == 0)
             memory, prior_weights, weights, offset = self._weigh(model, fit, memory, len(u))
             target = regression.innovation - offset
-            solution = solve(regression, target, prior_weights, weights, use_qr)
+            # Absent rows are zero already, and the compiler drops a product with ones.
+            applied = weights if self.is_robust else jnp.ones_like(weights)
+            solution = solve(regression, target, prior_weights, applied, use_qr)
             if needs_variance:
                 variance = _state_variance(regression, solution.posterior_factor(jnp.eye(own)))
             new, old = mean + factor @ solution.u[:own], mean + factor @ u[:own]
@@ -168,7 +170,7 @@ class Update(Configurable):
         else:
             deviance = chi_square + solution.log_determinant()
         deviance += 2 * jnp.sum(jnp.where(frame.present, jnp.log(frame.sigma), 0.0))
-        gain = weights[:, None] * regression.slope.times(state_response(solution, factor))
+        gain = weights[:, None] * gain_rows(regression, solution, factor)
         state_variance = _state_variance(regression, solve_lower(factor, posterior))
         return Posterior(
             mean=mean + factor @ u[:own],

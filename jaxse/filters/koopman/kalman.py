@@ -50,7 +50,7 @@ def correct(
 ) -> tuple[Regression, Factored]:
     """The Kalman update of z = mean + factor·u, where u is standard normal beforehand."""
     per_sigma = jnp.where(frame.present, 1 / frame.sigma, 0.0)
-    slope = DenseSlope(per_sigma[:, None] * (observer.to_readings @ factor))
+    slope = DenseSlope((per_sigma[None, :] * (observer.to_readings @ factor).T,))
     regression = Regression(frame.whitened(model, observer.to_readings @ mean), slope)
     # A fitted A can stretch the prior by any amount, and with so few unknowns QR is cheap.
     ones = jnp.ones(len(mean)), jnp.ones(len(per_sigma))
