@@ -13,14 +13,17 @@ PARTS = ("process", "filters", "static", "papers", "precision")
 
 
 def run_part(name):
-    if name != "process":  # that one measures its children, which would inherit this one's size
-        import jax
+    if name == "process":  # its children would inherit the size of a process with JAX loaded
+        return importlib.import_module("bench.process").main()
+    import jax
 
-        from jaxse.engine.cpu import core_count
+    from jaxse.cache import compile_cache
+    from jaxse.engine.cpu import core_count
 
-        jax.config.update("jax_enable_x64", True)
-        jax.config.update("jax_num_cpu_devices", core_count())  # for the peers
-    importlib.import_module(f"bench.{name}").main()
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", core_count())  # for the peers
+    with compile_cache():
+        return importlib.import_module(f"bench.{name}").main()
 
 
 def main(parts):
@@ -33,7 +36,7 @@ def main(parts):
     )
     for name in parts or PARTS:
         with tempfile.TemporaryDirectory() as cache:
-            environment = os.environ | {"JAXSE_CACHE": cache, "TF_CPP_MIN_LOG_LEVEL": "3"}
+            environment = os.environ | {"JAXSE_CACHE": cache}
             subprocess.run(
                 [sys.executable, "-m", "bench", "--part", name], env=environment, check=True
             )

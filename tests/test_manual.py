@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import sys
 import tomllib
 from pathlib import Path
 
@@ -80,7 +81,8 @@ def test_the_examples_of_a_page_run(page):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_a_notebook_runs_and_its_results_display(path):
+def test_a_notebook_runs_and_its_results_display(path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "__main__", sys.modules["__main__"])  # IPython replaces it
     shell, shown = InteractiveShell.instance(), set()
     shell.reset()
     for cell in nbformat.read(path, 4).cells:

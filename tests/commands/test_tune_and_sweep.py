@@ -89,7 +89,8 @@ def test_the_likelihood_tunes_on_recorded_readings_without_a_truth():
         ).states
         return abs(states.va_degree - truth.va_degree).mean()
 
-    assert error(tuning.best["process_variance"]) < 0.5 * error(1e-10)
+    best_with_truth = min(map(error, np.logspace(-10, -3, 8)))
+    assert error(tuning.best["process_variance"]) < 1.1 * best_with_truth < error(1e-10)
 
 
 def test_a_sweep_equals_separate_runs():

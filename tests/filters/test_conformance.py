@@ -138,9 +138,9 @@ def test_gradients_match_finite_differences(name):
     assert sum(abs(gradient[key] * at) > 1e-4 * value for key, at in start.items()) >= 3
     for key, at in start.items():
         up, down = (loss(start | {key: np.asarray(at * (1 + h))})[0] for h in (1e-5, -1e-5))
-        assert gradient[key] * at == pytest.approx(
-            (up - down) / 2e-5, rel=1e-4, abs=1e-6 * value
-        ), key
+        np.testing.assert_allclose(
+            gradient[key] * at, (up - down) / 2e-5, rtol=1e-4, atol=1e-6 * float(value), err_msg=key
+        )
 
 
 @pytest.mark.parametrize("name", PRESETS)
