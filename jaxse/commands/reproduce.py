@@ -17,6 +17,7 @@ from jaxse.io.store import claim_folder
 from jaxse.results import Reproduction, Study
 
 _TRIALS_AT_A_BUS = 32  # an interval at one bus needs whole trajectories
+_LEAST_GAP = 0.02  # paired trials can prove gaps that are too small to matter
 
 
 def _per_trial(study: Study, table: Published) -> xr.DataArray:
@@ -31,12 +32,17 @@ def _per_trial(study: Study, table: Published) -> xr.DataArray:
 def judge(
     published: dict[str, float], ours: dict[str, np.ndarray], paths: int
 ) -> tuple[bool | None, str]:
-    """A ranking holds if every pair is in its published order beyond a paired 95 % interval."""
+    """A ranking holds if every pair is in its published order, by 2 % and a paired interval."""
+    if all(np.isnan(ours[label]).all() for label in published):
+        return False, "the result does not hold: every trial of every filter failed."
     reversed_pairs, tied = [], []
     for better, worse in itertools.permutations(published, 2):
         if published[better] >= published[worse]:
             continue
-        low, high = interval_summary(ours[worse] - ours[better], paths)["ci95"]
+        gap = interval_summary(ours[worse] - ours[better], paths)
+        low, high = gap["ci95"]
+        if abs(gap["mean"]) < _LEAST_GAP * abs(interval_summary(ours[better], paths)["mean"]):
+            low = high = 0.0
         more_failures = np.isnan(ours[better]).mean() - np.isnan(ours[worse]).mean()
         if more_failures >= 0.5 or (high < 0 and more_failures > -0.5):
             reversed_pairs.append(f"{worse} beats {better}")

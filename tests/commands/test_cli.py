@@ -145,6 +145,9 @@ def test_a_ranking_is_judged_by_paired_intervals():
     assert judge({"b": 1, "a": 2}, ours, 1) == (False, "the ranking does not hold: a beats b.")
     assert judge({"a": 1, "c": 2}, ours, 1)[0] is None
     assert judge({"lost": 1, "a": 2}, ours, 1)[0] is False
+    close = {"a": 10 + noise[0], "b": 10.1 + noise[0], "lost": ours["lost"], "gone": ours["lost"]}
+    assert judge({"a": 1, "b": 2}, close, 1)[0] is None
+    assert "every trial" in judge({"lost": 1, "gone": 2}, close, 1)[1]
 
 
 def test_reproduce_sets_a_published_figure_beside_ours(cli, monkeypatch):
