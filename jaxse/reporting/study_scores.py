@@ -22,9 +22,9 @@ from jaxse.results import Study
 _MOST_QUANTILES = 300
 
 
-def draw_bound(axes: Axes, study: Study, metric: str, side: str) -> None:
+def draw_bound(axes: Axes, study: Study, metric: str, side: str, label: str = BOUND) -> None:
     if (bound := (study.summary.get("bound") or {}).get(metric)) is not None:
-        (axes.axvline if side == "x" else axes.axhline)(bound, label=BOUND, **REFERENCE)
+        (axes.axvline if side == "x" else axes.axhline)(bound, label=label, **REFERENCE)
 
 
 def ranking(study: Study, looks: dict[str, Look]) -> Chart:

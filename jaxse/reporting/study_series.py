@@ -19,7 +19,7 @@ from jaxse.reporting.series import (
     state_label,
 )
 from jaxse.reporting.study_scores import draw_bound
-from jaxse.reporting.style import REFERENCE, Look, metric_label
+from jaxse.reporting.style import BOUND, REFERENCE, Look, metric_label
 from jaxse.results import Study
 
 _MOST_MARKED_BUSES = 40
@@ -48,12 +48,10 @@ def over_time(study: Study, looks: dict[str, Look]) -> Iterator[Chart]:
             draw_band(axes, steps, mean, spread, look.colour)
             draw_line(axes, steps, mean, **look.line)
         if axes.lines:
-            draw_bound(axes, study, name, "y")
+            draw_bound(axes, study, name, "y", f"{BOUND} (all steps' mean)")
             fit_scale(axes, "y")
             add_legend(axes)
             caption = "The mean over trials, in a band of one standard deviation between trials."
-            if len(axes.lines) > len(axes.collections):
-                caption += " The bound is on the average of all steps."
             yield Chart(f"{name}_over_time", f"{name} over time", caption, axes)
 
 

@@ -4,6 +4,8 @@ import pandas as pd
 
 from jaxse.results.base import ORACLE_MARK, Result, figure, with_interval
 
+_VERDICTS = {True: "upheld", False: "not upheld", None: "too close to call"}
+
 
 class Reproduction(Result):
     """The papers' tables, each beside what the bundled scenario gives."""
@@ -13,10 +15,8 @@ class Reproduction(Result):
     @property
     def headline(self) -> str:
         verdicts = [table["holds"] for table in self.summary["tables"]]
-        return (
-            f"Of {len(verdicts)} published rankings, {verdicts.count(True)} hold, "
-            f"{verdicts.count(False)} do not, and {verdicts.count(None)} are too close to call."
-        )
+        counts = (f"{words}: {verdicts.count(holds)}" for holds, words in _VERDICTS.items())
+        return f"Published rankings: {len(verdicts)}. {'; '.join(counts).capitalize()}."
 
     @property
     def notes(self) -> list[str]:
@@ -25,7 +25,7 @@ class Reproduction(Result):
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(
             {
-                "table": table["title"],
+                "table": f"{table['title']} ({_VERDICTS[table['holds']]})",
                 "filter": row["filter"] + ORACLE_MARK * row["oracle_aided"],
                 "published": "rank " * (table["is_rank"] and row["published"] is not None)
                 + figure(row["published"]),
