@@ -11,6 +11,7 @@ from bench import peers
 from bench.timing import Contender, matrix_peak, print_markdown, race, timed
 from jaxse.commands.execution import open_workspace
 from jaxse.engine.block import Plan
+from jaxse.filters.linalg import bands
 from jaxse.io.scenario.setup import load_scenario
 from tests import textbook
 from tests.support import MIXTURE
@@ -20,12 +21,13 @@ SCENARIOS = {
     118: {"network": {"case": "ieee118"}, "steps": 20, "load": {"dispatch": "proportional"}},
 }
 FIVE = {
-    "alpha": 0.8,
-    "beta": 0.5,
-    "process_variance": 1e-6,
-    "process_variance_va": 1e-6,
-    "initial_variance": 1e-4,
+    "alpha": np.array([0.8]),
+    "beta": np.array([0.5]),
+    "process_variance": np.array([1e-6]),
+    "process_variance_va": np.array([1e-6]),
+    "initial_variance": np.array([1e-4]),
 }
+SCREENED = {"alpha": np.linspace(0, 1, 160), "beta": np.linspace(1, 0, 160)}
 
 
 def ours(name, size, trials, covariance="exact", **keys):
@@ -84,33 +86,34 @@ def search():
     )
 
 
-def forward_or_gradient(name, gradient, trials=128):
-    setup = load_scenario(SCENARIOS[30], filters={name: {"start": "truth"}})
-    experiment, parameters = setup.experiment(), {key: np.array([v]) for key, v in FIVE.items()}
+def on_the_engine(label, plan, trials, parameters):
+    """The EKF's j alone, as a tuning asks for it."""
+    setup = load_scenario(SCENARIOS[30], filters={"ekf": {"start": "truth"}})
+    experiment, runs = setup.experiment(), trials * len(parameters["alpha"])
 
     def outcome():
         with open_workspace(dict, 0) as workspace:
-            plan = Plan(("j",), gradient=gradient)
             return workspace.runner.run(
-                setup.filters[name], experiment, plan, range(trials), parameters
+                setup.filters["ekf"], experiment, plan, range(trials), parameters
             )
 
-    label = f"jaxse {name} {'gradient in 5 parameters' if gradient else 'j alone'}, IEEE 30"
-    return Contender(label, lambda: outcome().seconds, 50 * trials, outcome().compile_seconds)
+    return Contender(label, lambda: outcome().seconds, 50 * runs, outcome().compile_seconds)
 
 
 def dense_flops(name, n, m):
     """Per step, of the dense linear algebra that jaxse performs."""
-    around = (2 + 1 / 3 + 1) * n**3  # forecast product, its factor, the posterior's factor
-    sigma_points = around + 2 * m * (2 * n) ** 2 + (2 * n) ** 3 / 3
-    ekf = around + (4 + 1 / 3) * n**3
+    b, factor = len(bands(n)), n**3 / 3
+    symmetric = (b + 1) * (b + 2) / b**2 * factor
+    solve = (b + 1) * (2 * b + 1) / (2 * b**2) * factor
+    forecast, one_pass = symmetric + factor, 2 * solve + symmetric + factor
+    ekf, sigma_points = forecast + one_pass + solve, 6 * m * n**2 + 8 * factor + solve
     return {
         "ekf": ekf,
-        "ukf": sigma_points,
-        "sckf": sigma_points + n**3,
-        "mcc": ekf + (4 + 1 / 3) * n**3 + (10 + 1 / 3 + 1) * n**3,
-        "shared": 2 * n * m + 2 * n**2,
-        "search": 2 * n * m + (ekf + 6 * n * n * m) / 125,
+        "ukf": forecast + sigma_points,
+        "sckf": 10 * factor + sigma_points,
+        "mcc": forecast + 3 * one_pass + 6 * n**3,  # two passes, then the Joseph form
+        "shared": 2 * n * m + 4 * n**2,
+        "screen": 2 * n * m + (ekf + symmetric + 2 * m * n**2) / 125,
     }[name]
 
 
@@ -131,13 +134,14 @@ def main():
         "sckf": ours("sckf", 30, 192),
         "mcc": ours("mcc-ekf", 30, 192, noise=MIXTURE),
         "search": search(),
-        "forward": forward_or_gradient("ekf", False),
-        "gradient": forward_or_gradient("ekf", True),
+        "screen": on_the_engine("its screening alone", Plan(("j",), shared=True), 125, SCREENED),
+        "forward": on_the_engine("jaxse ekf, j alone", Plan(("j",)), 128, FIVE),
+        "gradient": on_the_engine("its gradient", Plan(("j",), gradient=True), 128, FIVE),
     }
-    race(list(c.values()))
+    race(list(c.values()), rounds=5)
     peak = matrix_peak()
     flops = {
-        key: dense_flops(key, 59, 172) for key in ("ekf", "ukf", "sckf", "mcc", "shared", "search")
+        key: dense_flops(key, 59, 172) for key in ("ekf", "ukf", "sckf", "mcc", "shared", "screen")
     }
     flops |= {"ekf118": dense_flops("ekf", 235, 726), "forward": flops["ekf"]}
     print(f"Matrix-multiply peak: {peak:.0f} GFLOP/s\n")
@@ -161,6 +165,7 @@ def main():
         ("ukf against dynamax", "dynamax_ukf", "ukf"),
         ("sckf against cuthbert", "cuthbert", "sckf"),
         ("search against dynamax, for as many runs", "dynamax", "search"),
+        ("its screening alone against dynamax", "dynamax", "screen"),
         ("cost of mcc-ekf over ekf", "mcc", "ekf"),
         ("cost of a gradient over the forward run", "gradient", "forward"),
     ]

@@ -1,5 +1,7 @@
 """The static estimate of one frame on IEEE 30, against pandapower and power-grid-model."""
 
+import warnings
+
 import numpy as np
 import pandapower as pp
 import pandapower.estimation
@@ -121,6 +123,7 @@ def with_power_grid_model(network, exact, sigma, truth, method):
 
 
 def main():
+    warnings.filterwarnings("ignore", module="pandapower")
     scenario = {"load": {"model": "constant"}, "filters": {"wls": {}}}
     model, _, truth, _ = jaxse.problem(scenario)
 
