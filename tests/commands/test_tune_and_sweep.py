@@ -5,6 +5,7 @@ import jaxse
 from jaxse.commands.execution import open_workspace
 from jaxse.engine.block import Plan
 from jaxse.io.scenario.setup import load_scenario
+from tests import textbook
 from tests.support import small
 
 SCENARIO = small(steps=16, load={"change": 0.3})
@@ -78,19 +79,29 @@ def test_the_gradient_of_a_long_run_passes_its_checkpoints():
 def test_the_likelihood_tunes_on_recorded_readings_without_a_truth():
     stiff = {"forecast": "persistence", "process_variance": 1e-10}
     scenario = small(steps=60, load={"model": "walk", "paths": 1}, filters={"ekf": stiff})
-    readings, truth = jaxse.simulate(scenario)
+    readings, _ = jaxse.simulate(scenario)
     options = {"params": "process_variance", "method": "search", "runs": 30}
     tuning = jaxse.tune(scenario, "ekf", measurements=readings, **options)
     assert tuning.summary["difference"]["ci95"][1] < 0
 
-    def error(variance):
-        states = jaxse.estimate(
-            "ieee14", readings, filter="ekf", options=stiff | {"process_variance": variance}
-        ).states
-        return abs(states.va_degree - truth.va_degree).mean()
+    model, frames, states, _ = jaxse.problem(scenario)
+    h = textbook.FullMetering(jaxse.load_network("ieee14"))
 
-    best_with_truth = min(map(error, np.logspace(-10, -3, 8)))
-    assert error(tuning.best["process_variance"]) < 1.1 * best_with_truth < error(1e-10)
+    def textbook_deviance(variance):
+        terms = []
+
+        def update(forecast, prior, z):
+            slope, innovation = h.jacobian(forecast), z - h(forecast)
+            spread = slope @ prior @ slope.T + np.diag(model.sigma**2)
+            terms.append(innovation @ np.linalg.solve(spread, innovation))
+            terms.append(np.linalg.slogdet(spread)[1])
+            return textbook.ekf(h, model.sigma)(forecast, prior, z)
+
+        textbook.holt_filter(update, states[0], frames.values[:42], alpha=1, beta=0, q=variance)
+        return sum(terms)
+
+    likeliest = min(np.logspace(-8, -4, 41), key=textbook_deviance)
+    assert tuning.best["process_variance"] == pytest.approx(likeliest, rel=0.2)
 
 
 def test_a_sweep_equals_separate_runs():
