@@ -62,9 +62,14 @@ def _private_device(number: int, threads: int) -> Any:
             os.environ["PJRT_NPROC"] = before
 
 
+def sharding_on(device: Any) -> jax.sharding.Sharding:
+    """Taken from an array, because the constructor's name differs between JAX releases."""
+    return jax.device_put(0, device).sharding
+
+
 @functools.cache
 def _lowered_for_cpu(function: Callable) -> Any:
-    on_cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    on_cpu = sharding_on(jax.local_devices(backend="cpu")[0])
     return jax.jit(function).lower(jax.ShapeDtypeStruct((2, 2), "float32", sharding=on_cpu))
 
 

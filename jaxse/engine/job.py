@@ -44,7 +44,7 @@ class _Signature(NamedTuple):
         return run_block(filter, parameters, experiment, trials, real, self.plan)
 
     def lower(self, device: Any) -> Any:
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = cpu.sharding_on(device)
         arrays = [s and jax.ShapeDtypeStruct(*s, sharding=sharding) for s in self.shapes]
         return jax.jit(self.program).lower(arrays)
 
