@@ -13,6 +13,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling, not running, is what takes the time here.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 10):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True, scope="module")

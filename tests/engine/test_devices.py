@@ -14,6 +14,7 @@ import pytest
 
 import jaxse
 from jaxse.engine.block import Plan, run_block
+from jaxse.engine.cpu import Runtime
 from jaxse.engine.job import Job
 from jaxse.engine.metrics import STUDY_METRICS
 from jaxse.engine.sizing import Hardware, choose_block_size
@@ -115,8 +116,8 @@ def test_importing_and_running_leave_jaxs_settings_as_they_were():
 
 
 def test_a_new_process_runs_a_cached_program_before_it_has_compiled_anything(tmp_path):
-    """As a cluster's worker does."""
-    setup = load_scenario(small())
+    """As a cluster's worker does. It compiles as users do, without the tests' short cuts."""
+    setup = load_scenario(small(network={"case": "ieee30"}))
     job = Job(setup.filters["ekf"], setup.experiment(), Plan(("j",)), 2)
     (tmp_path / "job").write_bytes(pickle.dumps(job))
     script = (
@@ -125,6 +126,7 @@ def test_a_new_process_runs_a_cached_program_before_it_has_compiled_anything(tmp
         "print(job.load(Runtime(0)).run(range(2)).per_trial['j'].mean())"
     )
     command = [sys.executable, "-c", script, tmp_path / "job"]
-    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    environment = os.environ | {"XLA_FLAGS": ""}
     compiled, cached = (float(subprocess.check_output(command, env=environment)) for _ in range(2))
-    assert 0 < compiled == cached < 1
+    here = job.load(Runtime(0)).run(range(2)).per_trial["j"].mean()
+    assert compiled == cached == pytest.approx(here, rel=1e-9)
